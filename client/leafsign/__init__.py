@@ -1,0 +1,1 @@
+"""Sign firmware through a leafsign daemon, and verify LMS/HSS signatures."""

@@ -1,0 +1,3 @@
+from leafsign.cli import main
+
+main()

@@ -1,0 +1,87 @@
+"""Reading users' files, and writing results whole or not at all."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from leafsign_core.errors import BadInput
+
+StrPath = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def open_input(path: StrPath) -> Iterator[BinaryIO]:
+    """Open a file for reading; `-` is standard input."""
+    if path == "-":
+        yield sys.stdin.buffer
+        return
+    try:
+        stream = open(path, "rb")  # noqa: SIM115 - only the opening belongs in this `try`
+    except OSError as error:
+        raise BadInput(
+            f"cannot read {path}: {error.strerror}", "check the path and its permissions"
+        ) from None
+    with stream:
+        yield stream
+
+
+def read_file(path: StrPath, limit: int = 1 << 20) -> bytes:
+    """The whole of a file that has no reason to be larger than `limit` bytes."""
+    with open_input(path) as stream:
+        data = stream.read(limit + 1)
+    if len(data) > limit:
+        raise BadInput(f"{path} is larger than {limit:,} bytes", "check that it is the right file")
+    return data
+
+
+@contextlib.contextmanager
+def create_output(path: StrPath, *, private: bool = False, replace: bool = True) -> Iterator[BinaryIO]:
+    """A stream whose bytes appear at `path` only if the block succeeds; `-` is standard output.
+
+    The file is opened on entry, so a bad path is found before a leaf is spent.
+    """
+    if path == "-":
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    if not replace and os.path.lexists(path):
+        raise BadInput(f"{path} already exists", "move it away, or choose another name")
+    target = os.path.realpath(path)
+    draft = os.path.join(os.path.dirname(target), f".leafsign-{os.urandom(6).hex()}.tmp")
+    try:
+        if os.path.exists(path) and not os.path.isfile(path):
+            with open(path, "wb") as device:  # A pipe or /dev/null is written to, never replaced.
+                yield device
+            return
+        with open(
+            os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if private else 0o666), "wb"
+        ) as out:
+            yield out
+            out.flush()
+            os.fsync(out.fileno())
+        os.replace(draft, target)
+        folder = os.open(os.path.dirname(target), os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+    except OSError as error:
+        raise BadInput(
+            f"cannot write {path}: {error.strerror}", "check the folder and its free space"
+        ) from None
+    finally:
+        with contextlib.suppress(OSError):
+            os.unlink(draft)
+
+
+def write_file(path: StrPath, data: bytes, *, private: bool = False, replace: bool = True) -> None:
+    with create_output(path, private=private, replace=replace) as out:
+        out.write(data)
+
+
+def refuse_terminal(path: StrPath) -> None:
+    """Call before writing binary to `path`."""
+    if path in ("-", "/dev/stdout") and sys.stdout.isatty():
+        raise BadInput("refusing to write binary to a terminal", "add `-o FILE`, or redirect the output")
