@@ -61,7 +61,7 @@ class Level:
     def p(self) -> int:
         """Chains in a one-time key: those of the digest, then those of the checksum (Appendix B)."""
         u = 8 * self.n // self.w
-        return u + -(-(u * (2**self.w - 1)).bit_length() // self.w)
+        return u + -(-((u << self.w) - u).bit_length() // self.w)
 
     @cached_property
     def ls(self) -> int:
