@@ -1,0 +1,75 @@
+"""Binary objects as text: PEM, hex, base64 and C arrays."""
+
+import binascii
+import re
+
+from leafsign_core.errors import BadInput
+from leafsign_core.text import decode_text
+
+_COPY_AGAIN = "copy it again, whole and unchanged"
+
+
+def pem(label: str, data: bytes) -> bytes:
+    lines = b"".join(binascii.b2a_base64(data[at : at + 48]) for at in range(0, len(data), 48))
+    return f"-----BEGIN {label}-----\n{lines.decode()}-----END {label}-----\n".encode()
+
+
+def unwrap(data: bytes) -> list[bytes]:
+    """The binary objects in a file: one for each PEM block, else one. Binary comes back as it is."""
+    text = _as_text(data)
+    if text is None:
+        return [data]
+    if not text.strip():
+        raise BadInput("it is empty", "check that the step which wrote it succeeded")
+    if "-----BEGIN" in text:
+        return _pem_blocks(text)
+    if array := re.search(r"=\s*\{((?:\s*0[xX][0-9a-fA-F]{2}\s*,?)+)\s*\}", text):
+        text = array[1]
+    text = text.strip().strip("\"'")
+    # Every object starts with a byte whose base64 has a letter past F, or with zeros, which are `AAAA`.
+    digits = re.sub(r"\b0[xX]|[\s:,]", "", text)
+    if re.fullmatch(r"[0-9a-fA-F]+", digits) and not digits.startswith("AA"):
+        if len(digits) % 2:
+            raise BadInput("its hex has an odd number of digits, so it is cut short", _COPY_AGAIN)
+        return [bytes.fromhex(digits)]
+    if (decoded := _base64(text)) is not None:
+        return [decoded]
+    raise BadInput("it is text, but not PEM, hex or base64", "check that it is the right file")
+
+
+def _as_text(data: bytes) -> str | None:
+    # Every binary form has zero bytes in its typecodes, so none passes for text. Only ASCII matters
+    # here: Latin-1 lets remarks around a PEM block be in any code page.
+    for encoding in (None, "latin-1"):
+        try:
+            return decode_text(data, "it", encoding)
+        except BadInput:
+            continue
+    return None
+
+
+def _pem_blocks(text: str) -> list[bytes]:
+    blocks = []
+    for part in text.split("-----BEGIN")[1:]:
+        label, _, rest = part.partition("-----")
+        body, end, _ = rest.partition(f"-----END{label}-----")
+        if "PRIVATE" in label:
+            continue
+        if not end:
+            raise BadInput("its PEM block has no matching END line, so it is cut short", _COPY_AGAIN)
+        # JSON and CI variables hold PEM on one line, with `\n` for each line end.
+        decoded = _base64(body.replace("\\r", "").replace("\\n", ""))
+        if decoded is None:
+            raise BadInput("its PEM block is not valid base64", _COPY_AGAIN)
+        blocks.append(decoded)
+    if not blocks:
+        raise BadInput("it is a private key", "leafsign reads only public keys, certificates and signatures")
+    return blocks
+
+
+def _base64(text: str) -> bytes | None:
+    letters = "".join(text.split()).replace("-", "+").replace("_", "/").rstrip("=")
+    try:
+        return binascii.a2b_base64(letters + "=" * (-len(letters) % 4), strict_mode=True) or None
+    except ValueError:
+        return None

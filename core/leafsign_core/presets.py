@@ -1,0 +1,22 @@
+"""What each boot loader verifies: its parameters, and the form in which it takes keys and signatures."""
+
+from dataclasses import dataclass
+
+# For loaders whose LMS message is a digest of the image. These are `hashlib` names.
+PREHASHES = ("sha256", "sha384", "sha512")
+
+
+@dataclass(frozen=True)
+class Preset:
+    params: str
+    hash: str
+    format: str
+    purpose: str
+
+
+PRESETS = {
+    "wolfboot": Preset("10/8", "sha256", "hss", "wolfBoot with its default LMS settings"),
+    "tf-m": Preset("10/8", "sha256", "lms", "Trusted Firmware-M, BL1_2"),
+    "caliptra": Preset("15/4", "sha256-192", "lms", "Caliptra ROM"),
+    "single-tree": Preset("20/4", "sha256-192", "hss", "verifiers that take only one tree"),
+}
