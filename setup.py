@@ -1,5 +1,61 @@
 """Builds the C kernel; everything else is in pyproject.toml."""
 
-from setuptools import setup
+import tempfile
+from glob import glob
+from pathlib import Path
 
-setup()
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CCompilerError, ExecError
+
+SOURCES = "core/leafsign_core/lms/c"
+
+# What the build needs, a program that compiles only with it, and its Debian and Fedora packages.
+NEEDS = (
+    ("a working C compiler (GCC or Clang)", "#include <string.h>\n", "gcc libc6-dev", "gcc"),
+    ("the Python headers (Python.h)", "#include <Python.h>\n", "python3-dev", "python3-devel"),
+)
+
+
+class BuildKernel(build_ext):
+    def build_extensions(self) -> None:
+        for need, program, debian, fedora in NEEDS:
+            if not self.compiles(program):
+                raise SystemExit(
+                    f"leafsign: cannot build the hashing kernel without {need}\n"
+                    f"hint: run `apt install {debian}` or `dnf install {fedora}`, then install leafsign again"
+                )
+        super().build_extensions()
+
+    def compiles(self, program: str) -> bool:
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder, "probe.c")
+            source.write_text(program)
+            try:
+                self.compiler.compile([str(source)], output_dir=folder)
+            except (CCompilerError, ExecError, OSError):
+                return False
+        return True
+
+
+setup(
+    cmdclass={"build_ext": BuildKernel},
+    ext_modules=[
+        Extension(
+            "leafsign_core.lms._native",
+            sources=sorted(glob(f"{SOURCES}/*.c")),
+            depends=sorted(glob(f"{SOURCES}/*.h")),
+            # No -march: each kernel names its own instruction set, and one is chosen at run time.
+            extra_compile_args=[
+                "-std=gnu11",
+                "-O2",
+                "-g0",
+                "-Wall",
+                "-Wextra",
+                "-fvisibility=hidden",
+                "-fstack-protector-strong",
+                "-fstack-clash-protection",
+            ],
+        )
+    ],
+)

@@ -21,7 +21,7 @@ def _blocks(level: Level, size: int) -> int:
 
 
 def _leaf_blocks(level: Level) -> int:
-    return level.p * 2**level.w + _blocks(level, 22 + level.p * level.n) + 1
+    return (level.p << level.w) + _blocks(level, 22 + level.p * level.n) + 1
 
 
 def build_blocks(level: Level) -> int:

@@ -1,0 +1,20 @@
+/* Defines one kernel. The including file sets NAME, KERNEL, VECTOR_BYTES and TARGET.
+ *
+ * A vector holds the same word of several independent hashes, one to a lane, so the rounds read like
+ * ordinary scalar code. No branch or address depends on the data.
+ */
+#include <string.h>
+
+#include "kernel.h"
+
+#define INLINE static inline __attribute__((always_inline)) TARGET
+#define UNROLLED _Pragma("GCC unroll 64")
+
+#include "sha256.h"
+#include "shake256.h"
+
+const struct kernel KERNEL = {
+    NAME,
+    {SHA256_LANES, sha256_advance, sha256_hash},
+    {SHAKE256_LANES, shake256_advance, shake256_hash},
+};
