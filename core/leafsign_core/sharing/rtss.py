@@ -1,4 +1,4 @@
-"""Robust threshold secret sharing: the share format, `split` and `combine` (draft-mcgrew-tss-02, section 4)."""
+"""Robust threshold secret sharing: the format, `split` and `combine` (draft-mcgrew-tss-02, section 4)."""
 
 import hashlib
 import hmac
