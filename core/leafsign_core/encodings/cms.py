@@ -32,7 +32,7 @@ def _digest(oid: bytes, chunks: Iterable[bytes]) -> bytes:
     state = hashlib.shake_256() if oid == _SHAKE256 else hashlib.new(_DIGESTS[oid])
     for chunk in chunks:
         state.update(chunk)
-    return state.digest(64) if oid == _SHAKE256 else state.digest()  # type: ignore[call-arg]
+    return state.digest(64) if oid == _SHAKE256 else state.digest()
 
 
 def signed_attributes(hss_public_key: bytes, chunks: Iterable[bytes]) -> bytes:

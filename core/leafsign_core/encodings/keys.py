@@ -4,6 +4,7 @@ import hashlib
 import re
 
 from leafsign_core.encodings import armor, der, x509
+from leafsign_core.encodings.message import Source
 from leafsign_core.errors import BadInput
 from leafsign_core.lms.params import LEVELS, MAX_LEVELS, Level
 
@@ -105,6 +106,15 @@ def decode(data: bytes) -> bytes:
     if len(keys) > 1:
         raise BadInput(f"the public key file holds {len(keys)} different keys", "keep only the signer's")
     return keys[0]
+
+
+def in_block(block: Source) -> tuple[str, bytes] | None:
+    """The form and the key, if a binary object is just an HSS public key."""
+    try:
+        form, key = read(block[:]) if len(block) < 512 else ("", None)
+    except BadInput:
+        return None
+    return (form, key) if key and form in FORMATS else None
 
 
 def read(block: bytes) -> tuple[str, bytes | None]:

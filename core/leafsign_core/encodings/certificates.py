@@ -1,0 +1,139 @@
+"""The signed part of a self-signed certificate or a request, and what a certificate says.
+
+`cryptography` handles names and extensions. Its builders cannot take an HSS key, so the frame is ours.
+"""
+
+import re
+import warnings
+from datetime import datetime
+from typing import Any
+
+from cryptography import x509 as library
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from leafsign_core.encodings import der, x509
+from leafsign_core.errors import BadInput
+
+_EXTENSION_REQUEST = der.oid("1.2.840.113549.1.9.14")
+_MORE_NAMES = {
+    "emailAddress": NameOID.EMAIL_ADDRESS,
+    "serialNumber": NameOID.SERIAL_NUMBER,
+}
+
+
+def parse_subject(text: str) -> bytes:
+    """The DER of `CN=Boot key,O=Example` (RFC 4514), `/O=Example/CN=Boot key` (OpenSSL), or a bare name."""
+    hint = 'write it like "CN=Firmware signing,O=Example,C=US", with \\, for a comma in a value'
+    if not text.strip() or not text.isprintable():
+        raise BadInput("the subject is empty, or has a control character", hint)
+    try:
+        if "=" not in text:
+            return library.Name([library.NameAttribute(NameOID.COMMON_NAME, text.strip())]).public_bytes()
+        if text.startswith("/"):
+            text = ",".join(
+                re.sub(r'([,+"<>;])', r"\\\1", part) for part in reversed(text.strip("/").split("/"))
+            )
+        parts = [part.partition("=") for part in re.findall(r"(?:\\.?|[^,\\])+", text)]
+        names = {name.upper(): oid for name, oid in _MORE_NAMES.items()}
+        tidy = ",".join(f"{name.strip().upper()}{equals}{value.strip()}" for name, equals, value in parts)
+        name = library.Name.from_rfc4514_string(tidy, names)
+    except (ValueError, TypeError) as error:
+        raise BadInput(
+            f"cannot use the subject {text!r}" + (f": {error}" if str(error) else ""), hint
+        ) from None
+    if not all(attribute.value for attribute in name):
+        raise BadInput(f"the subject {text!r} has an empty value", hint)
+    return name.public_bytes()
+
+
+def _extensions(hss_public_key: bytes, ca: bool) -> bytes:
+    usage = library.KeyUsage(
+        digital_signature=True,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        key_cert_sign=ca,
+        crl_sign=ca,
+        encipher_only=False,
+        decipher_only=False,
+    )
+    critical = [library.BasicConstraints(ca, None), usage]
+    others: list[library.ExtensionType] = [library.SubjectKeyIdentifier(x509.key_identifier(hss_public_key))]
+    if not ca:
+        others.append(library.ExtendedKeyUsage([ExtendedKeyUsageOID.CODE_SIGNING]))
+    return der.sequence(
+        *(
+            der.sequence(
+                der.oid(each.oid.dotted_string),
+                der.element(der.BOOLEAN, b"\xff") if each in critical else b"",
+                der.element(der.OCTETS, each.public_bytes()),
+            )
+            for each in (*critical, *others)
+        )
+    )
+
+
+def _time(moment: datetime) -> bytes:
+    digits = moment.strftime("%Y%m%d%H%M%SZ").encode()
+    return (
+        der.element(der.UTC_TIME, digits[2:])
+        if moment.year < 2050
+        else der.element(der.GENERALIZED_TIME, digits)
+    )
+
+
+def certificate_body(
+    hss_public_key: bytes, subject: bytes, serial: int, start: datetime, end: datetime, ca: bool
+) -> bytes:
+    """A self-issued TBSCertificate. The times are UTC."""
+    return der.sequence(
+        der.element(der.CONTEXT, der.integer(2)),
+        der.integer(serial),
+        x509.HSS_ALGORITHM,
+        subject,
+        der.sequence(_time(start), _time(end)),
+        subject,
+        x509.key_info(hss_public_key),
+        der.element(der.CONTEXT | 3, _extensions(hss_public_key, ca)),
+    )
+
+
+def request_body(hss_public_key: bytes, subject: bytes, ca: bool) -> bytes:
+    """A CertificationRequestInfo (RFC 2986) that asks for the same extensions."""
+    attribute = der.sequence(_EXTENSION_REQUEST, der.set_of(_extensions(hss_public_key, ca)))
+    return der.sequence(
+        der.integer(0), subject, x509.key_info(hss_public_key), der.element(der.CONTEXT, attribute)
+    )
+
+
+def describe(document: x509.Document) -> dict[str, Any]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return _describe(document)
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        library.InvalidVersion,
+        library.DuplicateExtension,
+        library.UnsupportedGeneralNameType,
+    ):
+        raise BadInput(f"the {document.form} is malformed", "copy it again, or ask for another") from None
+
+
+def _describe(document: x509.Document) -> dict[str, Any]:
+    shown = {oid: name for name, oid in _MORE_NAMES.items()}
+    parsed: library.Certificate | library.CertificateSigningRequest
+    if document.form == "request":
+        parsed, facts = library.load_der_x509_csr(document.encoded), {}
+    else:
+        parsed = library.load_der_x509_certificate(document.encoded)
+        facts = {
+            "issuer": parsed.issuer.rfc4514_string(shown),
+            "serial": f"{parsed.serial_number:x}",
+            "not_before": parsed.not_valid_before_utc.isoformat(),
+            "not_after": parsed.not_valid_after_utc.isoformat(),
+        }
+    ca = any(isinstance(each.value, library.BasicConstraints) and each.value.ca for each in parsed.extensions)
+    return {"subject": parsed.subject.rfc4514_string(shown), **facts, "ca": ca}

@@ -1,0 +1,107 @@
+"""Recognises a signature of any form, and verifies it against a key that the caller already trusts."""
+
+import hashlib
+
+from leafsign_core.encodings import armor, der, keys, x509
+from leafsign_core.encodings.message import Message, Signed, Signer, Source
+from leafsign_core.errors import BadInput, InvalidSignature, LeafsignError
+from leafsign_core.lms import hss
+from leafsign_core.lms.params import LEVELS, MAX_LEVELS
+
+RAW_FORMS = ("hss", "lms")
+# A larger file can only be binary with an image in it, and is left on disk.
+TEXT_LIMIT = 16 << 20
+_OTS_CODES = {ots_code for _, ots_code in LEVELS}
+_COSE_STARTS = (b"\xd2", b"\xd8", b"\x84")
+_HINT = "give the file that `leafsign sign` wrote; `leafsign inspect` tells what a file is"
+
+
+def read(source: Source) -> Signed:
+    """Raises InvalidSignature, with the reason, unless `source` is one well-formed signature."""
+    try:
+        if len(source) > TEXT_LIMIT:
+            return read_binary(source)
+        first, *others = armor.unwrap(source[:])
+        if others:
+            raise BadInput(f"it holds {1 + len(others)} PEM blocks", "keep only the one to verify")
+        return read_binary(first)
+    except BadInput as error:
+        raise InvalidSignature(f"cannot use the signature: {error}", error.hint) from None
+
+
+def read_binary(source: Source) -> Signed:
+    if keys.in_block(source):
+        raise BadInput("it is a public key", _HINT)
+    if source[:1] == bytes([der.SEQUENCE]):
+        signed = _read_der(der.parse(source))
+    elif source[:1] in _COSE_STARTS:
+        from leafsign_core.encodings import cose
+
+        signed = cose.read(source)
+    else:
+        signed = _read_raw(source)
+    for signer in signed.signers:
+        hss.Signature.parse(signer.signature)
+    return signed
+
+
+def _read_der(node: der.Node) -> Signed:
+    if node.fields(1)[0].tag == der.OID:
+        from leafsign_core.encodings import cms
+
+        return cms.read(node)
+    document = x509.read(node)
+    if document.signature is None:
+        raise BadInput(
+            f"the {document.form} is not signed with HSS", "leafsign reads only LMS/HSS signatures"
+        )
+    signers = (Signer(document.signature),)
+    return Signed(document.form, signers, Message.of(document.to_be_signed))
+
+
+def _read_raw(source: Source) -> Signed:
+    """HSS starts with Nspk, q and a typecode; bare LMS with q, a typecode and random bytes."""
+    first, second, third = (int.from_bytes(source[at : at + 4]) for at in (0, 4, 8))
+    if len(source) <= TEXT_LIMIT:
+        if first < MAX_LEVELS and (third in _OTS_CODES or len(source) < 12):
+            return Signed("hss", (Signer(source[:]),))
+        if second in _OTS_CODES:
+            hss.LmsSignature.parse(source[:])  # So that an error counts the file's own bytes.
+            return Signed("lms", (Signer(bytes(4) + source[:]),))
+    raise BadInput("it is not an HSS, LMS, CMS or COSE signature", _HINT)
+
+
+def trusted_key(public_key: bytes) -> bytes:
+    """`keys.decode`, with a better error when it was given a signature."""
+    try:
+        return keys.decode(public_key)
+    except BadInput as error:
+        try:
+            read(public_key)
+        except LeafsignError:
+            raise error from None
+    raise BadInput("cannot use the public key: it is a signature", "the key and the signature may be swapped")
+
+
+def verify(hss_public_key: bytes, message: Message, signed: Signed) -> hss.Signature:
+    """The signature that this key made on this message. Certificates in `signed` play no part."""
+    if signed.attached and signed.attached is not message and _digest(signed.attached) != _digest(message):
+        raise InvalidSignature(
+            "the message differs from the copy inside the signature",
+            "one of them was changed, or the signature is for another file",
+        )
+    errors = []
+    for signer in signed.signers:
+        try:
+            hss.verify(hss_public_key, signer.to_be_signed(message), signer.signature)
+            return hss.Signature.parse(signer.signature)
+        except InvalidSignature as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _digest(message: Message) -> bytes:
+    state = hashlib.sha256()
+    for chunk in message.read():
+        state.update(chunk)
+    return state.digest()
