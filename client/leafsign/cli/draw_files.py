@@ -1,0 +1,105 @@
+"""The files of `leafsign draw`: pools, records and the chain's secret."""
+
+import contextlib
+import fcntl
+import os
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import click
+
+from leafsign.cli.output import note
+from leafsign.files import create_output, open_input, read_file, write_file
+from leafsign_core.errors import BadInput
+from leafsign_core.selection.chain import ChainValue, write_secret
+from leafsign_core.selection.document import MAX_RECORD_BYTES
+from leafsign_core.selection.pool import Layout, read_pool
+from leafsign_core.selection.procedure import Member
+from leafsign_core.selection.record import Record, verify
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+# Each is named for a field of `Layout`.
+_LAYOUT_OPTIONS = (
+    click.option("--encoding", metavar="NAME", help="The pool file's code page, such as cp1252."),
+    click.option("--skip", type=click.IntRange(0), metavar="N", help="Leave out the pool's first N lines."),
+    click.option(
+        "--name-column",
+        "name_columns",
+        multiple=True,
+        metavar="COLUMN",
+        help="Heading or number of the column of names. Repeat it to join columns.",
+    ),
+    click.option("--plain", is_flag=True, help="Take every line of the pool that is not blank as a name."),
+)
+
+
+def layout_options(command: Command) -> Command:
+    for option in reversed(_LAYOUT_OPTIONS):
+        command = option(command)
+    return command
+
+
+def load_pool(path: str, layout: Layout) -> tuple[Member, ...]:
+    pool = read_pool(read_file(path, MAX_RECORD_BYTES), path, layout)
+    for line in pool.notes:
+        note(f"{path}: {line}")
+    return pool.members
+
+
+def load_record(path: str) -> Record:
+    return verify(read_file(path, MAX_RECORD_BYTES))
+
+
+def secret_path(record_path: str, given: str | None) -> str:
+    return given or f"{record_path}.secret"
+
+
+def refuse_existing(*paths: str) -> None:
+    for path in paths:
+        if path == "-" or os.path.lexists(path):
+            cause = (
+                "standard output cannot keep a record or secret" if path == "-" else f"{path} already exists"
+            )
+            raise BadInput(cause, "choose another file name: a plan and its secret are never overwritten")
+    if len({os.path.realpath(path) for path in paths}) < len(paths):
+        raise BadInput("the record and the secret cannot be one file", "choose another name for --secret")
+
+
+def refuse_draw_file(path: str) -> None:
+    """A report may replace an older report, but never a record or a secret."""
+    if path != "-" and os.path.isfile(path):
+        with open_input(path) as stream:
+            content = stream.read(MAX_RECORD_BYTES).replace(b"\0", b"")  # Also finds it in UTF-16.
+        if re.search(rb'"leafsign-draw"|leafsign-draw-secret |(?<!`)[0-9]{2}-[\w+/]{43}=', content):
+            raise BadInput(f"{path} is a draw's record or secret", "choose another name for the report")
+
+
+def create_record(path: str, record: Record, secret_file: str, secret: ChainValue | None) -> None:
+    with _lock(path), create_output(path, replace=False) as out:
+        out.write(record.to_bytes())
+        if secret:  # Durable before the record appears: a plan without its secret cannot be extended.
+            write_file(secret_file, write_secret(secret), private=True, replace=False)
+
+
+@contextlib.contextmanager
+def updating(path: str) -> Iterator[Record]:
+    """A verified record, which is saved whole if the block succeeds."""
+    if path == "-" or (os.path.exists(path) and not os.path.isfile(path)):
+        raise BadInput(f"cannot add a step to {path}", "name the record's file")
+    with _lock(path):
+        record = load_record(path)
+        yield record
+        write_file(path, record.to_bytes())
+
+
+@contextlib.contextmanager
+def _lock(path: str) -> Iterator[None]:
+    """Keep two commands from each dropping the other's step. Saving replaces the file, so lock its folder."""
+    folder = os.open(os.path.dirname(os.path.realpath(path)), os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        fcntl.flock(folder, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(folder)
