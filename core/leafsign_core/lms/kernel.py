@@ -78,7 +78,7 @@ def active() -> Kernel:
 
 
 def check(kernel: Kernel) -> None:
-    """Raise DaemonError unless the kernel gives the known answers. Wrong hashing may mean a faulty machine."""
+    """Raise DaemonError unless the kernel gives the known answers."""
     for name, expected in KNOWN_ANSWERS.items():
         if answer(kernel, HASHES[name]) != expected:
             raise DaemonError(
