@@ -68,7 +68,8 @@ def _read_lines(digits: str) -> bytes:
         if at >= len(digits):
             raise BadInput(f"line {label} is missing", _COMPARE)
         width = 2 * min(_LINE, total - len(data))
-        for start in (at + len(label), at):  # The line's number may have been left out.
+        # The line's number is only a guide: it may be left out, or have a stray character beside it.
+        for start in range(at, at + len(label) + 2):
             line = digits[start : start + width + _CHECK]
             if re.fullmatch(f"[0-9a-f]{{{width + _CHECK}}}", line):
                 part, trial = bytes.fromhex(line[:width]), so_far.copy()

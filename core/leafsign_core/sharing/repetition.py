@@ -57,9 +57,11 @@ def recover(record: bytes | memoryview) -> Recovered:
             if inner != len(copies[0]) - (HEADER.size - 1):
                 continue
             data = majority(copies)
-            expected = encode(data, max(len(copies), min(stated, MAX_COPIES)))
-            intact = hmac.compare_digest(expected, record[: len(expected)])
-            return Recovered(Share.parse(data), BODY + len(data) * len(copies), not intact)
+            size = len(data) * len(copies)
+            as_stated = (len(data), len(copies)) == (length, min(stated, MAX_COPIES))
+            intact = as_stated and record[: len(MAGIC)] == MAGIC
+            intact &= hmac.compare_digest(data * len(copies), body[:size])
+            return Recovered(Share.parse(data), BODY + size, not intact)
     if kind != _REPETITION:
         raise BadInput(
             f"the share is damaged, or has an unknown kind of error correction ({kind})",

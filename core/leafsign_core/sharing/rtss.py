@@ -82,7 +82,8 @@ def max_secret_size(hash_id: int) -> int:
 
 def work_limit(threshold: int, length: int) -> int:
     """How many interpolations `combine` may start on shares with `length` bytes of data."""
-    return 10**10 // (threshold * (length + 256 * threshold + 4096))
+    # The divisor is roughly the nanoseconds that one takes, so a hopeless search lasts alike at every size.
+    return 10**10 // ((threshold + 25) * (length + 64 * threshold + 2048))
 
 
 def split(
