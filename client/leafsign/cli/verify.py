@@ -38,7 +38,9 @@ def verify(
         raise BadInput("--attached takes neither --signature nor --prehash", "drop one or the other")
     # Only the user's arguments choose this. If FILE's content did, whoever could swap in a certificate
     # and delete FILE.sig would get exit status 0.
-    attached = attached or (file in (signature, public_key) and signature in (None, file) and not prehash)
+    if signature is None and file == public_key and not os.path.lexists(f"{file}.sig"):
+        signature = file  # A self-signed certificate, checked against itself.
+    attached = attached or (signature == file and not prehash)
     if file == "-" and not (signature or attached):
         raise BadInput("standard input has no .sig file beside it", "add `--signature FILE`")
     key = signatures.trusted_key(read_file(public_key, signatures.TEXT_LIMIT))

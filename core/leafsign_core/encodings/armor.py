@@ -26,9 +26,8 @@ def unwrap(data: bytes) -> list[bytes]:
     if array := re.search(r"=\s*\{((?:\s*0[xX][0-9a-fA-F]{2}\s*,?)+)\s*\}", text):
         text = array[1]
     text = text.strip().strip("\"'")
-    # Every object starts with a byte whose base64 has a letter past F, or with zeros, which are `AAAA`.
     digits = re.sub(r"\b0[xX]|[\s:,]", "", text)
-    if re.fullmatch(r"[0-9a-fA-F]+", digits) and not digits.startswith("AA"):
+    if re.fullmatch(r"[0-9a-fA-F]+", digits):
         if len(digits) % 2:
             raise BadInput("its hex has an odd number of digits, so it is cut short", _COPY_AGAIN)
         return [bytes.fromhex(digits)]
@@ -38,8 +37,11 @@ def unwrap(data: bytes) -> list[bytes]:
 
 
 def _as_text(data: bytes) -> str | None:
-    # Every binary form has zero bytes in its typecodes, so none passes for text. Only ASCII matters
-    # here: Latin-1 lets remarks around a PEM block be in any code page.
+    # Every binary form has zero bytes in its typecodes, so none passes for text, unless it is ASN.1 that
+    # was cut before them.
+    if re.match(rb"\x30[\x80-\x84]", data):
+        return None
+    # Only ASCII matters here: Latin-1 lets remarks around a PEM block be in any code page.
     for encoding in (None, "latin-1"):
         try:
             return decode_text(data, "it", encoding)

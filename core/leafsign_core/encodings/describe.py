@@ -10,7 +10,6 @@ from leafsign_core.lms.params import Params
 from leafsign_core.presets import PRESETS
 
 Facts = dict[str, Any]
-_LARGEST_KEY = 256  # Every signature has more than 700 bytes.
 
 
 def describe_key(hss_public_key: bytes) -> Facts:
@@ -50,11 +49,13 @@ def describe(source: Source) -> list[Facts]:
 def _describe(block: Source) -> Facts:
     if block[:1] == bytes([der.SEQUENCE]) and len((node := der.parse(block)).fields()) == 3:
         return _describe_document(x509.read(node))
-    if len(block) <= _LARGEST_KEY:
+    if keys.starts_like_key(block):
         form, key = keys.read(block[:])
         if key is None:
             raise BadInput("it is a public key, but not LMS/HSS", "leafsign reads only LMS/HSS keys")
         return {"kind": "public key", "format": form, **describe_key(key)}
+    if signatures.form_of(block) is None:
+        raise BadInput("it is not a key, signature, certificate or share", "check that it is the right file")
     signed = signatures.read_binary(block)
     facts = {
         "kind": "signature",

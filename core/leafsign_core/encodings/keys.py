@@ -108,13 +108,17 @@ def decode(data: bytes) -> bytes:
     return keys[0]
 
 
-def in_block(block: Source) -> tuple[str, bytes] | None:
-    """The form and the key, if a binary object is just an HSS public key."""
-    try:
-        form, key = read(block[:]) if len(block) < 512 else ("", None)
-    except BadInput:
-        return None
-    return (form, key) if key and form in FORMATS else None
+def starts_like_key(block: Source) -> bool:
+    """Whether a binary object is meant as a bare public key, though it may be damaged."""
+    head = block[:12]
+    if head[:1] == bytes([der.SEQUENCE]):
+        return [field.tag for field in der.parse(block).fields()] == [der.SEQUENCE, der.BITS]
+    # A signature's leaf number can equal a typecode, but no signature is this short.
+    return len(block) < 256 and bool(_is_cbor_map(head) or _level_at(head, 0) or _level_at(head, 4))
+
+
+def _is_cbor_map(data: bytes) -> bool:
+    return b"\xa0" <= data[:1] <= b"\xbf"
 
 
 def read(block: bytes) -> tuple[str, bytes | None]:
@@ -127,7 +131,7 @@ def read(block: bytes) -> tuple[str, bytes | None]:
             form, key = document.form, document.key
         else:
             form, key = "der", x509.read_key_info(node)
-    elif b"\xa0" <= block[:1] <= b"\xbf":  # A CBOR map.
+    elif _is_cbor_map(block):
         from leafsign_core.encodings import cose
 
         form, key = "cose", cose.read_key(block)

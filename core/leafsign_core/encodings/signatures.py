@@ -3,7 +3,7 @@
 import hashlib
 
 from leafsign_core.encodings import armor, der, keys, x509
-from leafsign_core.encodings.message import Message, Signed, Signer, Source
+from leafsign_core.encodings.message import SMALL, Message, Signed, Signer, Source
 from leafsign_core.errors import BadInput, InvalidSignature, LeafsignError
 from leafsign_core.lms import hss
 from leafsign_core.lms.params import LEVELS, MAX_LEVELS
@@ -29,17 +29,39 @@ def read(source: Source) -> Signed:
         raise InvalidSignature(f"cannot use the signature: {error}", error.hint) from None
 
 
-def read_binary(source: Source) -> Signed:
-    if keys.in_block(source):
-        raise BadInput("it is a public key", _HINT)
-    if source[:1] == bytes([der.SEQUENCE]):
-        signed = _read_der(der.parse(source))
-    elif source[:1] in _COSE_STARTS:
-        from leafsign_core.encodings import cose
+def form_of(source: Source) -> str | None:
+    """What the first bytes claim: hss, lms, cose, or der for CMS and X.509."""
+    head = source[:12]
+    if head[:1] == bytes([der.SEQUENCE]):
+        return "der"
+    if head[:1] in _COSE_STARTS:
+        return "cose"
+    if len(source) > SMALL:
+        return None
+    # HSS starts with Nspk, q and a typecode; bare LMS with q, a typecode and random bytes.
+    first, second, third = (int.from_bytes(head[at : at + 4]) for at in (0, 4, 8))
+    if first < MAX_LEVELS and (third in _OTS_CODES or len(head) < 12):
+        return "hss"
+    return "lms" if second in _OTS_CODES else None
 
-        signed = cose.read(source)
-    else:
-        signed = _read_raw(source)
+
+def read_binary(source: Source) -> Signed:
+    if keys.starts_like_key(source):
+        raise BadInput("it is a public key", _HINT)
+    match form_of(source):
+        case "der":
+            signed = _read_der(der.parse(source))
+        case "cose":
+            from leafsign_core.encodings import cose
+
+            signed = cose.read(source)
+        case "hss":
+            signed = Signed("hss", (Signer(source[:]),))
+        case "lms":
+            hss.LmsSignature.parse(source[:])  # So that an error counts the file's own bytes.
+            signed = Signed("lms", (Signer(bytes(4) + source[:]),))
+        case _:
+            raise BadInput("it is not an HSS, LMS, CMS or COSE signature", _HINT)
     for signer in signed.signers:
         hss.Signature.parse(signer.signature)
     return signed
@@ -57,18 +79,6 @@ def _read_der(node: der.Node) -> Signed:
         )
     signers = (Signer(document.signature),)
     return Signed(document.form, signers, Message.of(document.to_be_signed))
-
-
-def _read_raw(source: Source) -> Signed:
-    """HSS starts with Nspk, q and a typecode; bare LMS with q, a typecode and random bytes."""
-    first, second, third = (int.from_bytes(source[at : at + 4]) for at in (0, 4, 8))
-    if len(source) <= TEXT_LIMIT:
-        if first < MAX_LEVELS and (third in _OTS_CODES or len(source) < 12):
-            return Signed("hss", (Signer(source[:]),))
-        if second in _OTS_CODES:
-            hss.LmsSignature.parse(source[:])  # So that an error counts the file's own bytes.
-            return Signed("lms", (Signer(bytes(4) + source[:]),))
-    raise BadInput("it is not an HSS, LMS, CMS or COSE signature", _HINT)
 
 
 def trusted_key(public_key: bytes) -> bytes:
