@@ -11,9 +11,9 @@ import pytest
 
 from leafsign_core.errors import BadInput, DaemonError
 from leafsign_core.lms import kernel as kernels
-from leafsign_core.lms.ots import H, u32
+from leafsign_core.lms.ots import D_PBLC, H, u32
 from leafsign_core.lms.params import HASHES, WIDTHS, Level
-from leafsign_core.lms.reference import Reference, digits
+from leafsign_core.lms.reference import Reference, _chain, _secret
 from support.outside import tool
 
 REFERENCE = Reference()
@@ -125,38 +125,48 @@ def test_a_missing_extension_is_named_and_its_hint_works(unchosen):
     assert subprocess.check_output(command, env=os.environ | {"LEAFSIGN_KERNEL": "hashlib"}) == b"hashlib\n"
 
 
-# Prints its own stack after one call, and again after a signal has saved the registers there.
+# For each SEED on its input, prints its stack after one call, and again once a signal has saved the
+# registers there.
 DUMP_STACK = """if True:
     import os, signal, sys
     from leafsign_core.lms import kernel, params
     name, hash_name, operation = sys.argv[1:]
-    chosen, level = kernel.named(name), params.Params.parse("5/1", hash_name).top
+    chosen, level = kernel.named(name), params.Params.parse("5/2", hash_name).top
     signal.signal(signal.SIGUSR1, lambda *_: None)
     stack = next(line for line in open("/proc/self/maps") if "[stack]" in line)
-    top = int(stack.split()[0].split("-")[1], 16)
-    memory, seed, size = os.open("/proc/self/mem", os.O_RDONLY), bytearray(level.n), 256 * 1024
+    top, size = int(stack.split()[0].split("-")[1], 16), 256 * 1024
+    memory, seed = os.open("/proc/self/mem", os.O_RDONLY), bytearray(32)
     chosen.leaves(level, bytes(16), seed, 0, 1)  # Grows the stack.
-    os.readv(0, [seed])
-    getattr(chosen, operation)(level, bytes(16), seed, 0, 1 if operation == "leaves" else b"\\xff" * level.n)
-    after_call = os.pread(memory, size, top - size)
-    signal.raise_signal(signal.SIGUSR1)
-    sys.stdout.buffer.write(after_call + os.pread(memory, size, top - size))
+    while os.readv(0, [seed]):
+        getattr(chosen, operation)(level, bytes(16), seed, 0, 1 if operation == "leaves" else bytes(32))
+        after_call = os.pread(memory, size, top - size)
+        signal.raise_signal(signal.SIGUSR1)
+        os.writev(1, [after_call, os.pread(memory, size, top - size)])
 """
 
 
 @pytest.mark.parametrize("hash_name", ["sha256", "shake256"])
 @pytest.mark.parametrize("operation", ["leaves", "sign"])
-def test_no_secret_stays_on_the_stack_or_in_registers(native, hash_name, operation):
-    level = Level(HASHES[hash_name], 5, 1)
-    seed = random.Random(1).randbytes(32)
-    starts = [H(level.hash, bytes(16) + u32(0) + u32(i)[2:] + b"\xff" + seed) for i in range(level.p)]
-    hidden = [start for start, a in zip(starts, digits(level, b"\xff" * 32), strict=True) if a]
-    command = [sys.executable, "-c", DUMP_STACK, native.name, hash_name, operation]
-    stack = subprocess.check_output(command, input=seed)
-    assert len(stack) == 512 * 1024
+def test_no_secret_stays_on_the_stack_or_in_registers(native, hash_name, operation, tmp_path):
+    """Whatever changes with the SEED must be public. That also catches the middle of a hash."""
+    level, I = Level(HASHES[hash_name], 5, 2), bytes(16)
+    seed, other = random.Random(1).randbytes(32), random.Random(2).randbytes(32)
+    if operation == "sign":
+        public = native.sign(level, I, seed, 0, bytes(32))
+    else:
+        ends = b"".join(_chain(level, I, 0, i, _secret(level, I, seed, 0, i), 0, 3) for i in range(level.p))
+        key = I + u32(0) + D_PBLC + ends
+        public = key + bytes(2) + H(level.hash, key) + native.leaves(level, I, seed, 0, 1)
 
-    # Lanes hold a secret as separate words, in either byte order. A word may match by chance.
-    words = {stack[at : at + 4] for at in range(0, len(stack), 4)}
-    for secret in (seed, *hidden):
-        pieces = [secret[at : at + 4] for at in range(29)]
-        assert sum(piece in words or piece[::-1] in words for piece in pieces) < 3
+    with open(tmp_path / "dumps", "wb") as output:
+        command = [sys.executable, "-c", DUMP_STACK, native.name, hash_name, operation]
+        subprocess.run(command, input=other + seed + other + other + seed, stdout=output, check=True)
+    words = memoryview((tmp_path / "dumps").read_bytes()).cast("I")
+    size = 128 * 1024
+    assert len(words) == 5 * size
+    dumps = [words[run * size : (run + 1) * size] for run in range(1, 5)]
+    left = {a.to_bytes(4, "little") for a, b, c, d in zip(*dumps, strict=True) if a == d != b == c}
+    assert left or operation == "sign", "the chain ends should be there to see"
+
+    # An address may follow the same pattern by chance, and the last chain end shares a word with old data.
+    assert len([word for word in left if word not in public and word[::-1] not in public]) <= 2
