@@ -1,0 +1,53 @@
+"""The audit log's lines: JSON objects, each with its own hash and that of the one before."""
+
+import hashlib
+import json
+import re
+from typing import Any
+
+from leafsign_core.errors import BadInput, InvalidSignature
+
+VERSION = 1
+FIRST_PREV = "0" * 64
+MAX_LINE = 1 << 20
+# At most this many signatures follow a checkpoint before the next.
+CHECKPOINT_EVERY = 1000
+FILE_NAME = re.compile(r"audit-([0-9]{6,})\.jsonl")
+_SUFFIX = len(',"hash":""}') + 64
+_to_json = json.JSONEncoder(separators=(",", ":")).encode
+
+Record = dict[str, Any]
+
+
+def file_name(number: int) -> str:
+    return f"audit-{number:06}.jsonl"
+
+
+def encode(record: Record) -> tuple[bytes, str]:
+    """The line, all ASCII, and its hash: SHA-256 of everything before `,"hash":`."""
+    body = _to_json(record).encode()[:-1]
+    digest = hashlib.sha256(body).hexdigest()
+    return b'%b,"hash":"%b"}\n' % (body, digest.encode()), digest
+
+
+def decode(line: bytes) -> Record:
+    """One record, checked against its own hash."""
+    line = line.rstrip(b"\r\n")
+    digest = hashlib.sha256(line[:-_SUFFIX]).hexdigest()
+    if line[-_SUFFIX:] != b',"hash":"%b"}' % digest.encode():
+        raise InvalidSignature("the record does not match its hash")
+    try:
+        record: Record = json.loads(line)
+    except (ValueError, RecursionError):
+        raise InvalidSignature("the record is not JSON") from None
+    if record.get("v") != VERSION:
+        raise BadInput("the record has a format version that this release does not know", "upgrade leafsign")
+    header = {"log": str, "seq": int, "time": str, "event": str, "prev": str}
+    if any(type(record.get(name)) is not kind for name, kind in header.items()):
+        raise InvalidSignature("the record lacks one of " + ", ".join(header))
+    return record
+
+
+def checkpoint_message(prev: str) -> bytes:
+    """What a checkpoint signs: the hash of the record before it, and so the whole log up to there."""
+    return b"leafsign checkpoint 1 " + prev.encode()

@@ -1,0 +1,40 @@
+"""Public-key encryption: HPKE with ML-KEM-768 and X25519, as `cryptography` provides it."""
+
+import os
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives import hpke
+from cryptography.hazmat.primitives.asymmetric import mlkem, x25519
+
+from leafsign_core.errors import BadInput
+
+SEED_SIZE = 64 + 32
+PUBLIC_SIZE = 1184 + 32
+_SUITE = hpke.Suite(hpke.KEM.MLKEM768_X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.CHACHA20_POLY1305)
+
+
+def new_seed() -> bytes:
+    return os.urandom(SEED_SIZE)
+
+
+class PrivateKey:
+    def __init__(self, seed: bytes) -> None:
+        lattice = mlkem.MLKEM768PrivateKey.from_seed_bytes(seed[:64])
+        curve = x25519.X25519PrivateKey.from_private_bytes(seed[64:])
+        self._key = hpke.MLKEM768X25519PrivateKey(lattice, curve)
+        self.public = lattice.public_key().public_bytes_raw() + curve.public_key().public_bytes_raw()
+
+    def decrypt(self, ciphertext: bytes, context: bytes) -> bytes:
+        try:
+            return _SUITE.decrypt(ciphertext, self._key, context)
+        except (InvalidTag, ValueError):
+            raise BadInput("a message does not decrypt") from None
+
+
+def encrypt(public: bytes, plaintext: bytes, context: bytes) -> bytes:
+    try:
+        lattice = mlkem.MLKEM768PublicKey.from_public_bytes(public[:-32])
+        curve = x25519.X25519PublicKey.from_public_bytes(public[-32:])
+        return _SUITE.encrypt(plaintext, hpke.MLKEM768X25519PublicKey(lattice, curve), context)
+    except ValueError:
+        raise BadInput("invalid public key") from None

@@ -1,0 +1,3 @@
+from leafsignd.main import main
+
+main(prog_name="leafsignd")

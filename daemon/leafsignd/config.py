@@ -1,0 +1,141 @@
+"""The configuration file: policy and limits in TOML. Anything not understood is an error with its line."""
+
+import contextlib
+import dataclasses
+import difflib
+import grp
+import pwd
+import tomllib
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+from leafsign_core.errors import BadInput
+from leafsign_core.keyring import check_key_name
+from leafsign_core.text import decode_text
+from leafsignd.policy import KeyPolicy, Policy
+
+Path = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_message_bytes: int = 4 << 30
+    max_spool_bytes: int = 8 << 30
+    max_uploads: int = 96
+    max_header_bytes: int = 2048
+    max_headers: int = 24
+    max_connections: int = 1024
+    max_connections_per_user: int = 768
+    idle_seconds: int = 60
+    min_upload_bytes_per_second: int = 16 << 10
+    ceremony_seconds: int = 1800
+    audit_file_bytes: int = 64 << 20
+
+
+@dataclass(frozen=True)
+class Config:
+    lock_after_idle_seconds: int | None = None
+    limits: Limits = field(default_factory=Limits)
+    policy: Policy = field(default_factory=Policy)
+
+
+def load(path: str | None) -> Config:
+    if path is None:
+        return Config()
+    try:
+        with open(path, "rb") as file:
+            data = file.read(1 << 20)
+    except OSError as error:
+        raise BadInput(f"cannot read {path}: {error.strerror}", "check --config") from None
+    return parse(data, path)
+
+
+def parse(data: bytes, name: str) -> Config:
+    return _Reader(decode_text(data, name), name).config()
+
+
+class _Reader:
+    def __init__(self, text: str, name: str) -> None:
+        self._text, self._name = text, name
+
+    def config(self) -> Config:
+        try:
+            document = tomllib.loads(self._text)
+        except (ValueError, RecursionError) as error:
+            raise BadInput(f"{self._name}: {error}", "correct the TOML") from None
+        top = self._table((), document, ("version", "lock_after_idle_seconds", "limits", "keys"))
+        if top.get("version", 1) != 1:
+            raise self._error(("version",), "this release reads version 1 only", "upgrade leafsign")
+        limits = self._table(("limits",), top.get("limits", {}), _names(Limits))
+        keys = self._table(("keys",), top.get("keys", {}), None)
+        idle = top.get("lock_after_idle_seconds")
+        return Config(
+            None if idle is None else self._number(("lock_after_idle_seconds",), idle),
+            Limits(**{name: self._number(("limits", name), value) for name, value in limits.items()}),
+            Policy({name: self._key(("keys", name), table) for name, table in keys.items()}),
+        )
+
+    def _key(self, path: Path, table: object) -> KeyPolicy:
+        try:
+            if path[-1] != "*":
+                check_key_name(path[-1])
+        except BadInput as error:
+            raise self._error(path, str(error), error.hint) from None
+        settings: dict[str, Any] = {
+            name: (self._ids if name in ("users", "groups") else self._number)((*path, name), value)
+            for name, value in self._table(path, table, _names(KeyPolicy)).items()
+        }
+        return KeyPolicy(**settings)
+
+    def _table(self, path: Path, value: object, known: Collection[str] | None) -> dict[str, Any]:
+        if not isinstance(value, dict):
+            raise self._error(path, f"{path[-1]} must be a table", "write a key's settings under [keys.NAME]")
+        for name in value:
+            if known is not None and name not in known:
+                close = difflib.get_close_matches(name.lower(), known, 1)
+                hint = f"did you mean {close[0]}?" if close else f"the settings here are {', '.join(known)}"
+                raise self._error((*path, name), f"unknown setting {name!r}", hint)
+        return value
+
+    def _number(self, path: Path, value: object) -> int:
+        if type(value) is not int or not 0 < value < 1 << 50:
+            raise self._error(
+                path, f"{path[-1]} must be a whole number above 0", "write it with no quotes or unit"
+            )
+        return value
+
+    def _ids(self, path: Path, value: object) -> frozenset[int]:
+        if not isinstance(value, list) or any(type(each) not in (str, int) for each in value):
+            raise self._error(path, f"{path[-1]} must be a list", 'write names or ids, as in ["build", 1001]')
+        ids = set()
+        for each in value:
+            try:
+                look_up = pwd.getpwnam if path[-1] == "users" else grp.getgrnam
+                ids.add(each if isinstance(each, int) else int(look_up(each)[2]))
+            except (KeyError, ValueError):
+                problem = f"there is no {path[-1][:-1]} {each!r}"
+                raise self._error(
+                    path, problem, "create it first, or give its number without quotes"
+                ) from None
+        return frozenset(ids)
+
+    def _error(self, path: Path, problem: str, hint: str) -> BadInput:
+        return BadInput(f"{self._name}, line {self._line_of(path)}: {problem}", hint)
+
+    def _line_of(self, path: Path) -> int:
+        """The parser keeps no positions, so find the longest start of the file that lacks the setting."""
+        lines, without = self._text.split("\n"), 0
+        for count in range(1, len(lines) + 1):
+            with contextlib.suppress(ValueError):
+                table: Any = tomllib.loads("\n".join(lines[:count]))
+                for name in path:
+                    table = table.get(name) if isinstance(table, dict) else None
+                if table is not None:
+                    break
+                without = count
+        return without + 1
+
+
+def _names(kind: Any) -> list[str]:
+    return [each.name for each in dataclasses.fields(kind)]

@@ -1,0 +1,96 @@
+"""What the daemon needs of its host: a state folder to itself, two sockets, and systemd's protocols."""
+
+import contextlib
+import os
+import resource
+import socket
+import stat
+from collections.abc import Iterator
+
+import filelock
+
+from leafsign_core.errors import BadInput, DaemonError
+
+
+def claim_state_folder(path: str) -> None:
+    """Create the folder if need be, make it private, and hold it until the process ends.
+
+    The lock is on the folder itself: a lock file could be deleted, which would let a second daemon in.
+    """
+    try:
+        os.makedirs(path, 0o700, exist_ok=True)
+        fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        if not filelock.lock_descriptor(fd, blocking=False):
+            raise DaemonError(f"another leafsignd is using {path}", "stop it, or choose another --state")
+        if os.fstat(fd).st_mode & 0o077:
+            os.fchmod(fd, 0o700)
+        with contextlib.suppress(PermissionError):  # A folder that we made is one whose parent we can open.
+            parent = os.open(os.path.join(path, ".."), os.O_RDONLY)
+            os.fsync(parent)
+            os.close(parent)
+    except OSError as error:
+        raise BadInput(f"cannot use {path}: {error.strerror}", "check --state and its owner") from None
+
+
+def allow_many_files() -> None:
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+def inherited_sockets() -> dict[str, socket.socket]:
+    """Sockets from systemd, by real path."""
+    ours = os.environ.pop("LISTEN_PID", "") == str(os.getpid())
+    count = os.environ.pop("LISTEN_FDS", "")
+    found = {}
+    for fd in range(3, 3 + int(count) if ours and count.isdigit() else 3):
+        os.set_inheritable(fd, False)
+        listener = socket.socket(fileno=fd)
+        if listener.family != socket.AF_UNIX or listener.type != socket.SOCK_STREAM:
+            raise BadInput("an activated socket is not a Unix stream socket", "give ListenStream= a path")
+        found[os.path.realpath(os.fsdecode(listener.getsockname()).replace("\0", "@"))] = listener
+    return found
+
+
+@contextlib.contextmanager
+def listen(path: str, mode: int, inherited: dict[str, socket.socket]) -> Iterator[socket.socket]:
+    """An activated socket is known by its path, so the two can never be taken for each other."""
+    if activated := inherited.pop(os.path.realpath(path), None):
+        yield activated
+        return
+    listener = socket.socket(socket.AF_UNIX)
+    try:
+        os.makedirs(os.path.dirname(os.path.abspath(path)), 0o755, exist_ok=True)
+        _remove_stale(path)
+        before = os.umask(0o777 & ~mode)
+        try:
+            listener.bind(path)
+        finally:
+            os.umask(before)
+    except OSError as error:
+        raise BadInput(f"cannot listen on {path}: {error.strerror or error}", "choose another path") from None
+    try:
+        yield listener
+    finally:
+        with contextlib.suppress(OSError):
+            os.unlink(path)
+
+
+def _remove_stale(path: str) -> None:
+    if not os.path.lexists(path) or not stat.S_ISSOCK(os.lstat(path).st_mode):
+        return
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.settimeout(1)
+        try:
+            probe.connect(path)
+        except ConnectionRefusedError:
+            os.unlink(path)
+            return
+    raise DaemonError(f"something is already listening on {path}", "stop it, or choose another path")
+
+
+def notify(message: str) -> None:
+    """sd_notify. Does nothing outside systemd."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+            sender.setblocking(False)
+            sender.sendto(message.encode(), "\0" + address[1:] if address[0] == "@" else address)

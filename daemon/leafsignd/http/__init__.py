@@ -1,0 +1,1 @@
+"""The two sockets, and the routes on them."""

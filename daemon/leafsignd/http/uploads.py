@@ -1,0 +1,140 @@
+"""Receiving a whole message before any leaf is taken. Large ones wait in a nameless file."""
+
+import asyncio
+import contextlib
+import os
+import tempfile
+from collections.abc import AsyncIterator, Iterator
+from concurrent.futures import Executor
+from typing import IO
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from leafsign_core.errors import BadInput, DaemonError, NotAllowed
+from leafsignd.config import Limits
+
+IN_MEMORY = 32 << 10
+CHUNK = 256 << 10
+# The spool shares a disk with the audit log, and must leave it room.
+RESERVE = 64 << 20
+
+
+class Message:
+    def __init__(self) -> None:
+        self.size = 0
+        self.head = b""
+        self.file: IO[bytes] | None = None
+        self.reserved = 0
+
+    def chunks(self) -> Iterator[bytes]:
+        """Several threads may read at once."""
+        if self.file is None:
+            yield self.head
+            return
+        for offset in range(0, self.size, CHUNK):
+            try:
+                chunk = os.pread(self.file.fileno(), CHUNK, offset)
+            except (OSError, ValueError):
+                chunk = b""
+            if len(chunk) != min(CHUNK, self.size - offset):
+                raise DaemonError("cannot read the message back from the spool", "check the daemon's disk")
+            yield chunk
+
+
+class Uploads:
+    def __init__(self, folder: str, threads: Executor) -> None:
+        self._folder, self._threads = folder, threads
+        self._spooled = self._files = 0
+
+    @contextlib.asynccontextmanager
+    async def receive(
+        self, request: web.BaseRequest, limits: Limits, allowed: int | None
+    ) -> AsyncIterator[Message]:
+        """`allowed` is the largest message that the key's policy lets through."""
+        message = Message()
+        try:
+            await self._fill(message, request, limits, allowed)
+            yield message
+        finally:
+            self._spooled -= message.reserved
+            if message.file:
+                self._files -= 1
+                self._threads.submit(message.file.close)  # Freeing gigabytes takes a while.
+
+    async def _fill(
+        self, message: Message, request: web.BaseRequest, limits: Limits, allowed: int | None
+    ) -> None:
+        loop, declared = asyncio.get_running_loop(), request.content_length or 0
+        if request.headers.get("Content-Encoding", "identity").lower() != "identity":
+            raise BadInput(
+                "a Content-Encoding would leave it unclear which bytes to sign", "send the bytes as they are"
+            )
+        self._make_room(message, declared, limits, allowed)
+        if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
+            request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        started = loop.time()
+        while chunk := await _read(request, limits, started, message.size):
+            message.size += len(chunk)
+            self._make_room(message, message.size, limits, allowed)
+            if message.file is None:
+                message.head += chunk
+            else:
+                await loop.run_in_executor(self._threads, _write, message.file, message.head + chunk)
+                message.head = b""
+
+    def _make_room(self, message: Message, size: int, limits: Limits, allowed: int | None) -> None:
+        if allowed is not None and size > allowed:
+            raise NotAllowed(
+                f"this key signs messages of at most {allowed:,} bytes", _LARGE, code="too-large"
+            )
+        if size > (most := min(limits.max_message_bytes, max(limits.max_spool_bytes, IN_MEMORY))):
+            raise BadInput(f"the daemon takes messages of at most {most:,} bytes", _LARGE, code="too-large")
+        if size <= max(IN_MEMORY, message.reserved):
+            return
+        more = size - message.reserved
+        try:
+            disk = os.statvfs(self._folder)
+            if (
+                self._spooled + more > limits.max_spool_bytes
+                or more + RESERVE > disk.f_bavail * disk.f_frsize
+            ):
+                raise _busy("the spool has no room for this message")
+            if message.file is None:
+                if self._files >= limits.max_uploads:
+                    raise _busy("too many large messages are under way")
+                message.file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
+                self._files += 1
+            self._spooled, message.reserved = self._spooled + more, size
+        except OSError as error:
+            raise _busy(f"cannot spool the message: {error.strerror}") from None
+
+
+_LARGE = "sign a digest with --prehash, or ask the operator to raise max_message_bytes"
+
+
+def _busy(cause: str) -> DaemonError:
+    return DaemonError(
+        cause, "try again shortly; if it lasts, check the daemon's disk and limits", code="busy"
+    )
+
+
+async def _read(request: web.BaseRequest, limits: Limits, started: float, received: int) -> bytes:
+    try:
+        if request.content.is_eof():
+            return request.content.read_nowait()
+        earned = started + received / limits.min_upload_bytes_per_second
+        async with asyncio.timeout_at(min(earned, asyncio.get_running_loop().time()) + limits.idle_seconds):
+            return await request.content.readany()
+    except TimeoutError:
+        raise BadInput("the upload stalled or was too slow", "send it again", code="too-slow") from None
+    except (OSError, HttpProcessingError, web.RequestPayloadError):
+        raise BadInput("the upload broke off", "send it again", code="broken-upload") from None
+
+
+def _write(file: IO[bytes], data: bytes) -> None:
+    try:
+        while data:
+            data = data[file.write(data) :]
+    except OSError as error:
+        raise _busy(f"cannot spool the message: {error.strerror}") from None

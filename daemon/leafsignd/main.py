@@ -1,0 +1,91 @@
+"""The `leafsignd` command."""
+
+import asyncio
+import logging
+import os
+import sys
+from importlib import resources
+
+import click
+
+from leafsign_core.errors import BadInput, LeafsignError
+from leafsign_core.lms import kernel
+from leafsign_core.memory import Secret, forbid_dumps
+from leafsign_core.text import printable
+from leafsignd import config, host
+from leafsignd.daemon import Daemon
+
+
+class _PlainText(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return f"leafsignd: {printable(record.getMessage())}"
+
+
+@click.command(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="leafsign")
+@click.option("--state", metavar="DIR", help="The state folder; made if need be.")
+@click.option("--socket", "signing", metavar="PATH", default="/run/leafsign/sign.sock", show_default=True)
+@click.option(
+    "--admin-socket", "admin", metavar="PATH", default="/run/leafsign/admin.sock", show_default=True
+)
+@click.option(
+    "--config", "config_path", metavar="FILE", help="Policy and limits, in TOML; SIGHUP reloads it."
+)
+@click.option("--check-config", is_flag=True, help="Check the --config file, and exit.")
+@click.option("--write-units", metavar="DIR", help="Copy the systemd, udev and sample files here, and exit.")
+def main(
+    state: str | None,
+    signing: str,
+    admin: str,
+    config_path: str | None,
+    check_config: bool,
+    write_units: str | None,
+) -> None:
+    """The leafsign signing daemon. It starts locked."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_PlainText())
+    logging.basicConfig(level=logging.INFO, handlers=[handler])
+    try:
+        settings = config.load(config_path)
+        if write_units:
+            _write_units(write_units)
+        elif check_config and config_path:
+            click.echo(f"{printable(config_path)} is valid")
+        elif state and not check_config:
+            _serve(os.path.abspath(state), signing, admin, config_path, settings)
+        else:
+            raise BadInput(
+                f"missing option {'--config' if check_config else '--state'}", "see `leafsignd --help`"
+            )
+    except LeafsignError as error:
+        click.echo(f"leafsignd: {printable(str(error))}\nhint: {printable(error.hint)}", err=True)
+        sys.exit(error.exit_status)
+
+
+def _serve(state: str, signing: str, admin: str, config_path: str | None, settings: config.Config) -> None:
+    if os.path.realpath(signing) == os.path.realpath(admin):
+        raise BadInput("--socket and --admin-socket are the same path", "give each its own")
+    forbid_dumps()
+    inherited = host.inherited_sockets()
+    # Find out now, not in the middle of a ceremony, if the kernel or locked memory does not work.
+    kernel.active()
+    Secret(1)
+    host.allow_many_files()
+    host.claim_state_folder(state)
+    with host.listen(signing, 0o660, inherited) as first, host.listen(admin, 0o600, inherited) as second:
+        if inherited:
+            raise BadInput(f"the activated socket {min(inherited)} is neither --socket nor --admin-socket")
+        asyncio.run(Daemon(state, config_path, settings).run(first, second))
+
+
+def _write_units(folder: str) -> None:
+    try:
+        os.makedirs(folder, exist_ok=True)
+        for unit in sorted(
+            resources.files("leafsignd").joinpath("units").iterdir(), key=lambda each: each.name
+        ):
+            with open(os.path.join(folder, unit.name), "xb") as copy:
+                copy.write(unit.read_bytes())
+            click.echo(printable(os.path.join(folder, unit.name)))
+    except OSError as error:
+        raise BadInput(f"cannot write {error.filename}: {error.strerror}", "choose an empty folder") from None

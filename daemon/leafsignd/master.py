@@ -1,0 +1,74 @@
+"""The master seed, and everything that is derived from it. The labels here can never change."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.mldsa import MLDSA44PrivateKey
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from leafsign_core.errors import DaemonError
+from leafsign_core.keyring import Descriptor, ShareSet, commitment
+from leafsign_core.memory import Secret
+from leafsign_core.sharing import rtss
+
+
+class AuditKey:
+    """Signs the audit log's checkpoints, with ML-DSA-44: they must outlast the signatures they record."""
+
+    def __init__(self, seed: Secret) -> None:
+        self._seed = seed
+        self.public = self._key().public_key().public_bytes_raw()
+
+    def sign(self, message: bytes) -> bytes:
+        return self._key().sign(message)
+
+    def wipe(self) -> None:
+        self._seed.wipe()
+
+    def _key(self) -> MLDSA44PrivateKey:
+        return MLDSA44PrivateKey.from_seed_bytes(self._seed.view)
+
+
+class Master:
+    """Exists only during a ceremony."""
+
+    def __init__(self, seed: Secret) -> None:
+        self.seed = seed
+
+    @classmethod
+    def combine(cls, share_set: ShareSet, shares: Iterable[Secret]) -> "Master":
+        quorum = [rtss.Share.parse(bytes(share.view)) for share in shares][: share_set.threshold]
+        master = cls(Secret.of(rtss.combine(quorum).secret))
+        if master.keyring_id != share_set.keyring:
+            raise DaemonError("the shares do not give this keyring's seed", "check each token's origin")
+        return master
+
+    @property
+    def keyring_id(self) -> bytes:
+        return self._keyring_key().public_key().public_bytes_raw()
+
+    def deal(self, threshold: int, count: int, serial: int) -> tuple[ShareSet, list[Secret]]:
+        shares = [share.encode() for share in rtss.split(self.seed.view, threshold, count)]
+        unsigned = ShareSet(self.keyring_id, serial, threshold, tuple(map(commitment, shares)), b"")
+        return replace(unsigned, signature=self._keyring_key().sign(unsigned.id)), list(
+            map(Secret.of, shares)
+        )
+
+    def top_secret(self, descriptor: Descriptor) -> tuple[bytes, Secret]:
+        """The top tree's I and SEED. Both depend on the whole descriptor, so no two keys share a leaf."""
+        I = bytes(self._derive(b"I" + descriptor.id, 16).view)
+        return I, self._derive(b"SEED" + descriptor.id, descriptor.params.top.n)
+
+    def audit_key(self) -> AuditKey:
+        return AuditKey(self._derive(b"audit", 32))
+
+    def _keyring_key(self) -> Ed25519PrivateKey:
+        seed = self._derive(b"keyring", 32)
+        return Ed25519PrivateKey.from_private_bytes(seed.view)
+
+    def _derive(self, label: bytes, size: int) -> Secret:
+        secret = Secret(size)
+        HKDF(SHA256(), size, None, b"leafsign 1 " + label).derive_into(self.seed.view, secret.view)
+        return secret

@@ -1,0 +1,84 @@
+"""What the daemon says about itself."""
+
+from importlib.metadata import version
+from typing import Any
+
+from leafsign_core.encodings.keys import fingerprint
+from leafsign_core.lms import kernel
+from leafsignd.leases import is_low
+from leafsignd.service import Service
+from leafsignd.state import Key
+
+VERSION = version("leafsign")
+
+
+def state(service: Service) -> str:
+    if service.store.keyring is None:
+        return "damaged" if service.store.damage else "empty"
+    return "unlocked" if service.signers else "locked"
+
+
+def status(service: Service) -> dict[str, Any]:
+    keyring = service.store.keyring
+    keys = list(keyring.by_name.values()) if keyring else []
+    return {
+        "version": VERSION,
+        "state": state(service),
+        "locked": not service.signers,
+        "problem": service.store.damage or service.failure or None,
+        "kernel": kernel.active().name,
+        "keyring": keyring
+        and {
+            "id": keyring.share_set.keyring.hex(),
+            "threshold": keyring.share_set.threshold,
+            "shares": keyring.share_set.shares,
+            "holders": [holder.label for holder in sorted(keyring.holders, key=lambda holder: holder.index)],
+        },
+        "keys": [_key(service, key) for key in keys],
+        "warnings": [text for key in keys for text in warnings(service, key)] + _quorum_warnings(service),
+    }
+
+
+def remaining(service: Service, key: Key) -> tuple[int, int]:
+    """Signatures left in the lease, and in the key with the lease included."""
+    signer = service.signers.get(key.id)
+    in_lease = signer.left if signer else 0
+    return in_lease, in_lease + service.unleased(key)
+
+
+def warnings(service: Service, key: Key) -> list[str]:
+    in_lease, in_key = remaining(service, key)
+    signer, capacity = service.signers.get(key.id), key.descriptor.params.capacity
+    found = []
+    if signer and is_low(in_lease, signer.allowed) and in_key > in_lease:
+        found.append(
+            f'the lease of key "{key.name}" is running low ({in_lease:,} left); unlock again to renew it'
+        )
+    if is_low(in_key, capacity):
+        found.append(f'key "{key.name}" is running low ({in_key:,} of {capacity:,} left); plan its successor')
+    return found
+
+
+def _quorum_warnings(service: Service) -> list[str]:
+    keyring = service.store.keyring
+    if keyring is None or keyring.share_set.witnesses == keyring.share_set.threshold:
+        return []
+    return [f"{keyring.share_set} is a minority quorum: a restored disk or a second signer can reuse a leaf"]
+
+
+def _key(service: Service, key: Key) -> dict[str, object]:
+    params = key.descriptor.params
+    in_lease, in_key = remaining(service, key)
+    return {
+        "name": key.name,
+        "hash": key.descriptor.hash,
+        "params": key.descriptor.levels,
+        "format": key.descriptor.format,
+        "fingerprint": fingerprint(key.public_key) if key.top else None,
+        "signature_size": params.signature_size - 4 * (key.descriptor.format == "lms"),
+        "capacity": params.capacity,
+        "locked": key.id not in service.signers,
+        "lease_remaining": in_lease,
+        "key_remaining": in_key,
+        "next_leaf": key.floor,
+    }
