@@ -1,6 +1,7 @@
 """The `leafsign` command. Each command's module is imported only when it runs, to start fast."""
 
 import importlib
+import io
 import os
 import sys
 
@@ -77,4 +78,6 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the locale's encoding.
     sys.exit(run())

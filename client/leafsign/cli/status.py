@@ -1,0 +1,78 @@
+"""`status` and `lock`."""
+
+import os
+from typing import Any
+
+import click
+
+from leafsign import relay, wire
+from leafsign.cli.output import json_option, say, say_json, say_table, warn
+from leafsign.cli.presenting import public_view, waiting_for
+from leafsign_core.errors import LeafsignError
+
+
+def any_socket() -> tuple[wire.Wire, dict[str, Any]]:
+    """Whichever socket this user can open, and the daemon's status. Holders and builders each have one."""
+    named = [which for which in (wire.ADMIN, wire.SIGNING) if os.environ.get(which[0])]
+    *first, last = [
+        wire.Wire(wire.socket_path(which), which[0]) for which in named or (wire.ADMIN, wire.SIGNING)
+    ]
+    for each in first:
+        try:
+            return each, each.json("GET", "/v1/status")
+        except LeafsignError:
+            continue
+    return last, last.json("GET", "/v1/status")
+
+
+def say_keys(keys: list[dict[str, Any]]) -> None:
+    header = ("KEY", "PARAMS", "HASH", "FORMAT", "LEFT IN LEASE", "LEFT IN KEY", "FINGERPRINT")
+    say_table(header, map(_row, keys))
+
+
+def _row(key: dict[str, Any]) -> tuple[str, ...]:
+    lease = "locked" if key["locked"] else f"{key['lease_remaining']:,}"
+    fingerprint = (key["fingerprint"] or "not built yet")[:16]
+    return (
+        key["name"],
+        key["params"],
+        key["hash"],
+        key["format"],
+        lease,
+        f"{key['key_remaining']:,}",
+        fingerprint,
+    )
+
+
+@click.command()
+@json_option
+def status(as_json: bool) -> None:
+    """Show the daemon's state, and the signatures left in each lease and key."""
+    daemon, report = any_socket()
+    view = relay.current(daemon) if daemon.path == wire.socket_path(wire.ADMIN) else None
+    if as_json:
+        say_json({**report, "ceremony": public_view(view) if view else None})
+        return
+    advice = {"empty": "; run `leafsign init`, or `leafsign recover`", "damaged": "; run `leafsign recover`"}
+    problem = f": {report['problem']}" if report["problem"] else ""
+    say(f"state:    {report['state']}{problem}{advice.get(report['state'], '')}")
+    say(f"kernel:   {report['kernel']}")
+    if keyring := report["keyring"]:
+        say(f"keyring:  {keyring['id'][:16]}, {keyring['threshold']} of {keyring['shares']}")
+        say(f"holders:  {', '.join(keyring['holders'])}")
+    if view:
+        say(f"ceremony: {view['terms']}")
+        for line in waiting_for(view) if view["state"] == "open" else ["building"]:
+            say(f"          {line}")
+    if report["keys"]:
+        say()
+        say_keys(report["keys"])
+    for text in report["warnings"]:
+        warn(text)
+
+
+@click.command()
+def lock() -> None:
+    """Stop signing and wipe all secrets. What is left of each lease is wasted."""
+    wire.admin().json("POST", "/v1/lock")
+    say("locked")

@@ -1,0 +1,172 @@
+"""Just the HTTP/1.1 that our own daemon speaks, on a Unix socket.
+
+`http.client` would add `ssl` and `email` to every command's start, and loses a refusal that arrives while
+it is still sending.
+"""
+
+import contextlib
+import json
+import os
+import socket
+import struct
+from collections.abc import Mapping
+from typing import Any, BinaryIO, NamedTuple
+
+from leafsign_core.errors import BadInput, DaemonError, LeafsignError, NotAllowed, from_exit_status
+
+SIGNING = ("LEAFSIGN_SOCKET", "/run/leafsign/sign.sock")
+ADMIN = ("LEAFSIGN_ADMIN_SOCKET", "/run/leafsign/admin.sock")
+TIMEOUT_SECONDS = 300
+_CHUNK = 1 << 20
+
+
+def socket_path(which: tuple[str, str]) -> str:
+    return os.environ.get(which[0]) or which[1]
+
+
+class Reply(NamedTuple):
+    headers: dict[str, str]
+    body: bytes
+
+
+class Upload(NamedTuple):
+    """Bytes of a seekable stream, which can be sent again."""
+
+    stream: BinaryIO
+    start: int
+    size: int
+
+
+class Wire:
+    """Keeps connections for reuse. Threads may share it; a forked child opens its own."""
+
+    def __init__(self, path: str, variable: str) -> None:
+        self.path, self._variable = path, variable
+        self._idle: list[tuple[int, socket.socket]] = []
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop()[1].close()
+
+    __del__ = close
+
+    def json(self, method: str, target: str, body: object = None) -> Any:
+        return json.loads(
+            self.request(method, target, b"" if body is None else json.dumps(body).encode()).body
+        )
+
+    def request(
+        self, method: str, target: str, body: bytes | Upload = b"", headers: Mapping[str, str] | None = None
+    ) -> Reply:
+        size = body.size if isinstance(body, Upload) else len(body)
+        fields = "".join(f"{name}: {value}\r\n" for name, value in (headers or {}).items())
+        head = f"{method} {target} HTTP/1.1\r\nHost: leafsign\r\nContent-Length: {size}\r\n{fields}\r\n"
+        connection, reusable = self._connection(), False
+        try:
+            with contextlib.suppress(BrokenPipeError, ConnectionResetError):  # It may have refused early.
+                _send(connection, head.encode(), body)
+            status, reply = _receive(connection)
+            reusable = reply.headers.get("connection") != "close"
+        except (OSError, ValueError, LookupError):
+            raise DaemonError(
+                f"the connection to the daemon at {self.path} broke",
+                "check that leafsignd is running, and see its log",
+                code="connection-broke",
+            ) from None
+        finally:
+            if reusable:
+                self._idle.append((os.getpid(), connection))
+            else:
+                connection.close()
+        if status != 200:
+            raise _refusal(status, reply.body)
+        return reply
+
+    def _connection(self) -> socket.socket:
+        with contextlib.suppress(IndexError):
+            while True:
+                pid, connection = self._idle.pop()
+                if pid == os.getpid() and _is_quiet(connection):
+                    return connection
+                connection.close()
+        connection = socket.socket(socket.AF_UNIX)
+        # The kernel's own timeouts: unlike Python's, they wait out a full backlog and cost no extra calls.
+        timeout = struct.pack("ll", TIMEOUT_SECONDS, 0)
+        for option in (socket.SO_RCVTIMEO, socket.SO_SNDTIMEO):
+            connection.setsockopt(socket.SOL_SOCKET, option, timeout)
+        try:
+            connection.connect(self.path)
+        except OSError as error:
+            connection.close()
+            if isinstance(error, PermissionError):
+                raise NotAllowed(
+                    f"you may not open {self.path}", "ask to be added to the socket's group"
+                ) from None
+            raise DaemonError(
+                f"no daemon at {self.path}: {error.strerror or error}",
+                f"start leafsignd, or set {self._variable} to its socket",
+                code="no-daemon",
+            ) from None
+        return connection
+
+
+def admin(path: str | None = None) -> Wire:
+    return Wire(path or socket_path(ADMIN), ADMIN[0])
+
+
+def error_from(fields: Mapping[str, Any]) -> LeafsignError:
+    return from_exit_status(fields["exit_status"])(fields["detail"], fields["hint"], code=fields["code"])
+
+
+def _refusal(status: int, body: bytes) -> LeafsignError:
+    try:
+        return error_from(json.loads(body))
+    except (ValueError, LookupError, TypeError):
+        return DaemonError(f"unexpected HTTP status {status}", "check that this is leafsignd's socket")
+
+
+def _is_quiet(connection: socket.socket) -> bool:
+    """False once the daemon has closed it."""
+    try:
+        connection.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _send(connection: socket.socket, head: bytes, body: bytes | Upload) -> None:
+    if not isinstance(body, Upload):
+        for part in (head + body,) if len(body) < _CHUNK else (head, body):
+            connection.sendall(part, socket.MSG_NOSIGNAL)
+        return
+    connection.sendall(head, socket.MSG_NOSIGNAL)
+    body.stream.seek(body.start)
+    left = body.size
+    while left:
+        try:
+            chunk = body.stream.read(min(left, _CHUNK))
+            left -= len(chunk)
+            changed = not chunk or (not left and body.stream.read(1))
+        except OSError as error:
+            raise BadInput(f"cannot read the message: {error.strerror}", "check the file") from None
+        if changed:  # Found before the last bytes go, so the daemon signs nothing.
+            raise BadInput("the file changed size while it was being sent", "sign it once it is complete")
+        connection.sendall(chunk, socket.MSG_NOSIGNAL)
+
+
+def _receive(connection: socket.socket) -> tuple[int, Reply]:
+    data = b""
+    while b"\r\n\r\n" not in data:
+        data += _some(connection)
+    head, _, body = data.partition(b"\r\n\r\n")
+    status_line, *lines = head.decode("latin-1").split("\r\n")
+    headers = {name.lower(): value.strip() for name, _, value in (line.partition(":") for line in lines)}
+    while len(body) < int(headers["content-length"]):
+        body += _some(connection)
+    return int(status_line.split()[1]), Reply(headers, body)
+
+
+def _some(connection: socket.socket) -> bytes:
+    if data := connection.recv(1 << 16):
+        return data
+    raise ConnectionResetError

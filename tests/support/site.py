@@ -1,0 +1,180 @@
+"""A real daemon and real tokens, as processes, in a folder of their own.
+
+The `site` fixture is a started, empty daemon: `site.init(params=...)`, `site.unlock()`, then
+`site.run("sign", ...)` or `site.client`. `site.tokens(0, 1)` gives the options for two tokens.
+"""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+from leafsign import Client, wire
+from leafsign.relay import Relay, Token
+from leafsign_core.terms import KeyTerms, SetTerms, Terms
+from support.command import BIN, leafsign
+
+PIN = "correct horse 42"
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+    return result
+
+
+class Quiet:
+    """A holder who is never asked anything."""
+
+    def show(self, view): ...
+    def outcome(self, token, text): ...
+    def progress(self, view): ...
+    def accepts_skip(self, doubt):
+        return False
+
+
+class Rack:
+    """Token processes, started when first named."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.processes = {}
+        self.pin_file = folder / "pin"
+        self.pin_file.write_text(PIN + "\n")
+
+    def flash(self, number):
+        return self.folder / f"token{number}.flash"
+
+    def ports(self, *numbers):
+        links = {number: self.folder / f"token{number}" for number in numbers}
+        for number, link in links.items():
+            if number not in self.processes:
+                with open(self.folder / "tokens.log", "ab") as log:
+                    command = [BIN / "leafsign-token", "serve", self.flash(number), "--link", link]
+                    self.processes[number] = subprocess.Popen(command, stderr=log)
+        wait_until(lambda: all(link.exists() for link in links.values()))
+        return [links[number] for number in numbers]
+
+    def unplug(self, *numbers):
+        for number in numbers:
+            process = self.processes.pop(number)
+            process.kill()
+            process.wait()
+            (self.folder / f"token{number}").unlink(missing_ok=True)
+
+
+class Site:
+    def __init__(self, rack=None):
+        # Not pytest's folder: a socket's path must be short, and other users must be able to reach it.
+        self.folder = Path(tempfile.mkdtemp(prefix="ls-", dir="/tmp"))
+        self.folder.chmod(0o755)
+        self.state, self.config = self.folder / "state", self.folder / "leafsign.toml"
+        self.socket, self.admin_socket = self.folder / "sign.sock", self.folder / "admin.sock"
+        self.env = {
+            "LEAFSIGN_SOCKET": str(self.socket),
+            "LEAFSIGN_ADMIN_SOCKET": str(self.admin_socket),
+            "LEAFSIGN_TOKENS": str(self.folder / "plugged-*"),
+        }
+        self.rack, self._owns_rack = rack or Rack(self.folder), rack is None
+        self.client, self.admin = Client(self.socket), wire.admin(str(self.admin_socket))
+        self.daemon = None
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        log = self.log()
+        if self.daemon:
+            self.stop(signal.SIGKILL)
+        if self._owns_rack:
+            self.rack.unplug(*self.rack.processes)
+        shutil.rmtree(self.folder)
+        assert "Traceback" not in log and "internal error" not in log, log
+
+    def command(self):
+        options = ["--state", self.state, "--socket", self.socket, "--admin-socket", self.admin_socket]
+        return [BIN / "leafsignd", *options, *(["--config", self.config] if self.config.exists() else [])]
+
+    def start(self, *wrapper, env=None, **options):
+        with open(self.folder / "daemon.log", "ab") as log:
+            command = [*wrapper, *self.command()]
+            self.daemon = subprocess.Popen(command, stderr=log, env={**os.environ, **(env or {})}, **options)
+        wait_until(self._is_up)
+        return self
+
+    def _is_up(self):
+        assert self.daemon.poll() is None, self.log()
+        with socket.socket(socket.AF_UNIX) as probe:
+            if probe.connect_ex(str(self.admin_socket)):
+                return False
+            credentials = probe.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+        self.pid = memoryview(credentials).cast("i")[0]  # The daemon's own, under a wrapper too.
+        return self.status()
+
+    def stop(self, how=signal.SIGTERM):
+        daemon, self.daemon = self.daemon, None
+        if daemon.poll() is None:
+            os.kill(self.pid, how)
+        return daemon.wait(60)
+
+    def restart(self, how=signal.SIGTERM):
+        self.stop(how)
+        return self.start()
+
+    def log(self):
+        path = self.folder / "daemon.log"
+        return path.read_text() if path.exists() else ""
+
+    def run(self, *arguments, **options):
+        return leafsign(*arguments, env=self.env, **{"cwd": self.folder, **options})
+
+    def tokens(self, *numbers, new=()):
+        self.rack.ports(*numbers, *new)
+        old = [word for port in self.rack.ports(*numbers) for word in ("--token", port)]
+        fresh = [word for port in self.rack.ports(*new) for word in ("--new-token", port)]
+        return [*old, *fresh, "--pin-file", self.rack.pin_file]
+
+    def ceremony(self, terms, *numbers, accept_skip=False):
+        """The command line's relay, in this process: quicker, for a test's set-up."""
+        tokens = [Token(str(port), PIN) for port in self.rack.ports(*numbers)]
+        return Relay(self.admin, Quiet(), accept_skip).open(terms, tokens)
+
+    def init(self, params="10/2,5/2", hash="sha256", threshold=2, shares=3):
+        terms = Terms("init", SetTerms(threshold, shares), KeyTerms("default", hash, params, "hss"))
+        assert self.ceremony(terms, *range(shares))["state"] == "done"
+        return self
+
+    def create(self, name, params, hash="sha256", tokens=(0, 1)):
+        assert self.ceremony(Terms("key create", new_key=KeyTerms(name, hash, params, "hss")), *tokens)[
+            "result"
+        ]
+
+    def unlock(self, signatures=None, tokens=(0, 1), keys=(), accept_skip=False):
+        view = self.ceremony(
+            Terms("unlock", keys=keys, signatures=signatures), *tokens, accept_skip=accept_skip
+        )
+        assert view["state"] == "done"
+        return view
+
+    def status(self):
+        return self.admin.json("GET", "/v1/status")
+
+    def key(self, name="default"):
+        return next(key for key in self.status()["keys"] if key["name"] == name)
+
+    def records(self, event=None):
+        lines = [
+            line for path in sorted(self.state.glob("audit-*")) for line in path.read_text().splitlines()
+        ]
+        return [record for record in map(json.loads, lines) if event in (None, record["event"])]
+
+    def file(self, name, data):
+        (self.folder / name).write_bytes(data)
+        return self.folder / name
