@@ -61,7 +61,7 @@ def create_output(path: StrPath, *, private: bool = False, replace: bool = True)
             yield out
             out.flush()
             os.fsync(out.fileno())
-        os.replace(draft, target)
+        _publish(draft, target, replace)
         folder = os.open(os.path.dirname(target), os.O_RDONLY)
         try:
             os.fsync(folder)
@@ -74,6 +74,14 @@ def create_output(path: StrPath, *, private: bool = False, replace: bool = True)
     finally:
         with contextlib.suppress(OSError):
             os.unlink(draft)
+
+
+def _publish(draft: str, target: str, replace: bool) -> None:
+    if not replace:
+        # Claims the name, in case a file took it meanwhile. FAT has no links, so there the check on entry is all.
+        with contextlib.suppress(PermissionError):
+            return os.link(draft, target)
+    os.replace(draft, target)
 
 
 def write_file(path: StrPath, data: bytes, *, private: bool = False, replace: bool = True) -> None:

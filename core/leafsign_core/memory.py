@@ -17,11 +17,16 @@ def forbid_dumps() -> None:
         raise DaemonError("the system refused to protect this process's memory", "allow the prctl call")
 
 
+class _Page(mmap.mmap):
+    def __del__(self) -> None:
+        self[:] = bytes(len(self))
+
+
 class Secret:
-    """Up to a page of bytes that is never swapped or dumped, and is zeroed by `wipe` or when dropped."""
+    """Up to a page of bytes that is never swapped or dumped. `wipe` zeroes it, as does dropping its last view."""
 
     def __init__(self, size: int) -> None:
-        page = mmap.mmap(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+        page = _Page(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
         self.view = memoryview(page)[:size]
         self._address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(page)))
         page.madvise(mmap.MADV_DONTDUMP)
@@ -43,5 +48,3 @@ class Secret:
 
     def wipe(self) -> None:
         self.view[:] = bytes(len(self.view))
-
-    __del__ = wipe

@@ -12,7 +12,7 @@ from leafsign_core.memory import Secret
 
 @dataclass(eq=False)
 class SecretTree:
-    """Keeps the seed alive for as long as the tree, which only refers to it."""
+    """A tree, and the seed that it refers to. Wiping the seed destroys the key."""
 
     tree: Tree
     seed: Secret

@@ -1,7 +1,6 @@
 """`leafsign draw`: selection that anyone can check. It needs no daemon."""
 
 import contextlib
-import io
 import os
 import sys
 from itertools import zip_longest
@@ -35,8 +34,6 @@ def draw() -> None:
     First `plan`, and announce its digest. When the sources' values are public, `run`. Replace the ineligible
     with `eliminate`, and those who decline with `extend`. Anyone can `verify` the record.
     """
-    if isinstance(sys.stdout, io.TextIOWrapper):  # The locale may lack a letter of someone's name.
-        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 @draw.command()

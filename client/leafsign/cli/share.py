@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from leafsign import share_files
+from leafsign.cli import backup
 from leafsign.cli.output import json_option, note, say, say_json, warn
 from leafsign.files import create_output, open_input
 from leafsign_core.errors import BadInput, InvalidSignature, LeafsignError
@@ -28,7 +29,7 @@ _VERDICTS = {
 _shares_argument = click.argument("paths", metavar="SHARE...", nargs=-1, required=True)
 
 
-@click.group()
+@click.group(commands=[backup.export])
 def share() -> None:
     """Split a secret into shares, and rebuild it."""
 
