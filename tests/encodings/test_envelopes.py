@@ -6,7 +6,7 @@ import cbor2
 import pytest
 
 from leafsign.verification import verify
-from leafsign_core.encodings import armor, cms, cose, der, envelopes, signatures
+from leafsign_core.encodings import armor, cms, cose, der, envelopes, signatures, x509
 from leafsign_core.errors import BadInput, InvalidSignature
 from leafsign_core.lms.params import HASHES
 
@@ -135,3 +135,18 @@ def test_the_cms_digest_cannot_be_swapped_or_left_out(key):
     without = der.set_of(*(each.raw() for each in attributes[:-1]))
     with pytest.raises(InvalidSignature, match="one message digest"):
         verify(key.public, IMAGE, cms.detached(key.public, without, key.sign(without)))
+
+
+def test_without_signed_attributes_the_content_type_can_only_be_data(key):
+    def signed_data(content_type):
+        sha256 = der.sequence(der.oid("2.16.840.1.101.3.4.2.1"))
+        signature = der.element(der.OCTETS, key.sign(IMAGE))
+        signer = der.sequence(der.integer(3), der.element(0x80, b"id"), sha256, x509.HSS_ALGORITHM, signature)
+        body = der.sequence(
+            der.integer(3), der.set_of(sha256), der.sequence(der.oid(content_type)), der.set_of(signer)
+        )
+        return der.sequence(der.oid("1.2.840.113549.1.7.2"), der.element(der.CONTEXT, body))
+
+    verify(key.public, IMAGE, signed_data("1.2.840.113549.1.7.1"))
+    with pytest.raises(InvalidSignature, match="content type"):
+        verify(key.public, IMAGE, signed_data("1.2.840.113549.1.7.5"))
