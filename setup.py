@@ -40,6 +40,7 @@ class BuildKernel(build_ext):
 
 setup(
     cmdclass={"build_ext": BuildKernel},
+    include_package_data=False,  # The C sources belong in the sdist only.
     ext_modules=[
         Extension(
             "leafsign_core.lms._native",
