@@ -8,10 +8,10 @@ import subprocess
 import pyhsslms
 import pytest
 from cryptography import x509
-from support.outside import ROOT, require
-from support.site import Site
 
 from leafsign_core.encodings import armor
+from support.outside import ROOT, require
+from support.site import Site
 
 IMAGE = b"firmware image" * 300
 
