@@ -19,7 +19,7 @@ MAX_RESTARTS = 8
 class Token:
     path: str
     pin: str | None = None
-    new: bool = False
+    new: bool | None = None
     label: str | None = None
 
 

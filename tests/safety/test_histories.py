@@ -1,6 +1,3 @@
-import os
-import types
-
 import pytest
 from hypothesis import Phase, seed, settings
 from hypothesis.stateful import run_state_machine_as_test
@@ -12,7 +9,7 @@ from support.checker import Reuse
 from support.world import quick_crypto
 
 
-def explore(histories, first_seed, steps=12, **options):
+def explore(histories, first_seed, steps=12, kind=machine.SurvivableHistories, **options):
     """In batches, each with its own seed, so that Hypothesis's memory of what it has tried stays small."""
     machine.totals.clear()
     with quick_crypto():
@@ -21,7 +18,7 @@ def explore(histories, first_seed, steps=12, **options):
             if left <= 0:
                 break
             chosen = settings(max_examples=min(left, 1000), stateful_step_count=steps, **options)
-            run_state_machine_as_test(seed(number)(machine.Histories), settings=chosen)
+            run_state_machine_as_test(seed(number)(kind), settings=chosen)
     return machine.totals
 
 
@@ -33,14 +30,16 @@ def test_no_history_reuses_a_leaf():
 @pytest.mark.long
 @pytest.mark.parametrize("part", range(20))
 def test_no_history_reuses_a_leaf_in_100_000(part):
-    totals = explore(5000, first_seed=1000 * (part + 1), steps=8)
+    totals = explore(5000, first_seed=1000 * (part + 1), steps=10)
     print(dict(totals))
     assert totals["histories"] >= 5000
 
 
 def expect_reuse():
     with pytest.raises(Reuse):
-        explore(3000, first_seed=0, phases=[Phase.generate], report_multiple_bugs=False)
+        explore(
+            3000, first_seed=0, kind=machine.Histories, phases=[Phase.generate], report_multiple_bugs=False
+        )
 
 
 def test_checker_reports_reuse_when_marks_are_ignored(monkeypatch):
@@ -49,6 +48,5 @@ def test_checker_reports_reuse_when_marks_are_ignored(monkeypatch):
 
 
 def test_checker_reports_reuse_when_the_flush_is_removed(monkeypatch):
-    monkeypatch.setattr(storage, "os", types.SimpleNamespace(**{**vars(os), "O_DSYNC": 0}))
     monkeypatch.setattr(storage.Folder, "_flush_names", lambda self: None)
     expect_reuse()

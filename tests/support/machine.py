@@ -6,6 +6,7 @@ import errno
 import functools
 import itertools
 import random
+import sys
 
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
@@ -141,13 +142,21 @@ class Histories(RuleBasedStateMachine):
                 signer.reshare(threshold, self.some_tokens(chance), new, lenient=True).state == "done"
             )
 
+    def teardown(self):
+        if self.world:
+            totals.update(histories=1, signatures=self.world.checker.count)
+
+
+class SurvivableHistories(Histories):
+    """Besides no reuse: never two sets that grant, and never none that can be brought to."""
+
     @invariant()
     def at_most_one_set_grants(self):
         assert self.world is None or len(self.world.granting_sets()) <= 1
 
     def teardown(self):
         """Whatever happened, the tokens alone still bring the key back, at a leaf that has not signed."""
-        if self.world:
+        if self.world and sys.exception() is None:
             self.world.power.cut_at = None
             signer, tokens = self.world.rescue()
             with contextlib.suppress(KeyExhausted):
@@ -158,4 +167,4 @@ class Histories(RuleBasedStateMachine):
                     == "done"
                 )
                 signer.sign()
-            totals.update(histories=1, signatures=self.world.checker.count)
+        super().teardown()

@@ -18,7 +18,7 @@ from leafsign_core.terms import KeyTerms, SetTerms, Terms
 from leafsign_token.flash import Flash
 from leafsign_token.session import Session
 from leafsignd.ceremonies.visits import AskPin, Visitor
-from leafsignd.config import Config
+from leafsignd.config import Config, Limits
 from leafsignd.desk import Visit
 from leafsignd.policy import Caller
 from leafsignd.service import Service
@@ -26,6 +26,7 @@ from support.checker import Checker
 from support.disk import Disk, Power, PowerCut
 
 CALLER = Caller(0)
+CONFIG = Config(limits=Limits(audit_file_bytes=256 << 10))
 
 
 class _QuickAuditKey:
@@ -85,7 +86,7 @@ class Signer:
 
     def boot(self, files):
         self.disk = Disk(files, self.world.power)
-        self.service = Service(Folder(self.disk, "/state"), Config(), self.world.clock, Builders())
+        self.service = Service(Folder(self.disk, "/state"), CONFIG, self.world.clock, Builders())
 
     def open(self, terms, backup=()):
         with self.service.guard():

@@ -47,7 +47,7 @@ def reshare(presenter: Presenter, threshold: int, shares: int, minority: bool, h
 
     Name a token that stays with both --token and --new-token. After a crash, run the same command again.
     """
-    receiving = sum(token.new for token in presenter.tokens)
+    receiving = sum(bool(token.new) for token in presenter.tokens)
     presenter.report(
         presenter.open(Terms("reshare", set_terms(threshold, shares, minority, holders, receiving)))
     )

@@ -121,8 +121,8 @@ def _tokens(
     named = [*old, *new] or port.candidates()
     tokens: dict[str, Token] = {}
     places = [tokens.setdefault(os.path.realpath(path), Token(path)) for path in named]
-    for token in places[len(old) :] if new else ():
-        token.new = True
+    for number, token in enumerate(places if new else ()):
+        token.new = number >= len(old)
     pins = [read_pin_file(path) for path in pin_files]
     if len(pins) not in (0, 1, len(places), len(tokens)):
         raise BadInput(

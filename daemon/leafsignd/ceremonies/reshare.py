@@ -150,7 +150,7 @@ class Reshare(Ceremony):
             step = Step.ACTIVATE
         if identity in self._done[step]:
             return None
-        if step is Step.NAME and (token.new or not token.info.has_pin):
+        if step is Step.NAME and (token.info.shown is None if token.new is None else token.new):
             holder = self._intake.enrol(token, self._intake.offer(token).label)
             did = f'is named as new holder "{holder.label}"'
         elif step is Step.APPROVE and seat:

@@ -28,11 +28,14 @@ Script = Generator[m.Request | AskPin, Any, T]
 
 @dataclass
 class Visitor:
-    """A token that has proved its identity. `new`, `label` and `accept_skip` are its holder's choices."""
+    """A token that has proved its identity. `new`, `label` and `accept_skip` are its holder's choices.
+
+    `new` says whether it is to get a share in a reshare; where nobody said, only a blank token is.
+    """
 
     identity: bytes
     info: m.Info
-    new: bool = False
+    new: bool | None = None
     label: str | None = None
     accept_skip: bool = False
     logged_in: bool = False

@@ -37,7 +37,7 @@ class _Opening:
 @dataclass(frozen=True)
 class _Arrival:
     offer: str
-    new: bool
+    new: bool | None
     label: str | None
     accept_skip: bool
 

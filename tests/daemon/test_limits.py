@@ -1,0 +1,136 @@
+import contextlib
+import gzip
+import json
+import resource
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+import leafsign
+from support.checker import Checker
+from support.site import wait_until
+
+
+def connect(site, data=b""):
+    connection = socket.socket(socket.AF_UNIX)
+    connection.connect(str(site.socket))
+    connection.settimeout(60)
+    connection.sendall(data)
+    return connection
+
+
+def post(size, extra=""):
+    return f"POST /v1/keys/default/sign HTTP/1.1\r\nHost: x\r\nContent-Length: {size}\r\n{extra}\r\n".encode()
+
+
+def refusal(connection):
+    with connection:
+        head, _, body = connection.recv(1 << 16).partition(b"\r\n\r\n")
+        assert b"application/problem+json" in head
+        fields = json.loads(body or connection.recv(1 << 16))
+    assert head.split()[1].decode() == str(fields["status"])
+    return fields["status"], fields["code"]
+
+
+def limited(site, **limits):
+    site.config.write_text("[limits]\n" + "".join(f"{name} = {value}\n" for name, value in limits.items()))
+    site.restart().init().unlock(5)
+    return site
+
+
+def memory_mib(site, field):
+    return int(Path(f"/proc/{site.pid}/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
+
+
+def test_too_much_is_refused_before_the_upload_and_costs_no_leaf(site):
+    limited(site, max_message_bytes=1 << 20, max_spool_bytes=3 << 19, max_uploads=2)
+    assert refusal(connect(site, post((1 << 20) + 1))) == (413, "too-large")
+    assert "at most 1,048,576 bytes" in site.run("sign", site.file("big", bytes(30 << 20)), status=2).stderr
+    chunked = b"POST /v1/keys/default/sign HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n"
+    assert refusal(connect(site, chunked + b"100001\r\n" + bytes(0x100001))) == (413, "too-large")
+    assert refusal(connect(site, post(1, f"X-Long: {'x' * 3000}\r\n"))) == (400, "bad-request")
+    assert refusal(connect(site, post(1, 30 * "X-Many: x\r\n"))) == (400, "bad-request")
+    assert refusal(connect(site, b"\x16\x03\x01 not HTTP\r\n\r\n")) == (400, "bad-request")
+    packed = gzip.compress(b"image")
+    assert refusal(connect(site, post(len(packed), "Content-Encoding: gzip\r\n") + packed)) == (
+        400,
+        "bad-input",
+    )
+    with connect(site, post(1 << 20, "Expect: 100-continue\r\n")) as first:
+        assert b"100 Continue" in first.recv(100)
+        assert refusal(connect(site, post(1 << 20))) == (503, "busy")
+        with connect(site, post(1 << 16, "Expect: 100-continue\r\n")) as second:
+            assert b"100 Continue" in second.recv(100)
+            assert refusal(connect(site, post(1 << 16))) == (503, "busy")
+    assert site.key()["lease_remaining"] == 5
+    assert site.client.sign(bytes(1 << 20), wait=30)
+
+
+def test_stalled_broken_and_idle_clients_are_dropped_and_cost_no_leaf(site):
+    limited(site, idle_seconds=1)
+    connect(site, post(100_000) + bytes(99_999)).close()
+    idle, half_a_header = connect(site), connect(site, b"POST /v1/ke")
+    assert refusal(connect(site, post(10) + b"half")) == (408, "too-slow")
+    assert idle.recv(1) == half_a_header.recv(1) == b""
+    assert {record["code"] for record in site.records("refusal")} == {"too-slow", "broken-upload"}
+    assert site.key()["lease_remaining"] == 5
+
+
+def test_connection_over_the_limit_is_told_so_and_the_admin_socket_still_answers(site):
+    limited(site, max_connections=3)
+    with contextlib.ExitStack() as idle:
+        for _ in range(3):
+            idle.enter_context(connect(site))
+        assert refusal(connect(site, post(1) + b"x")) == (503, "busy")
+        assert "unlocked" in site.run("status").stdout
+    assert site.client.sign(b"x", wait=30)
+
+
+def test_huge_upload_and_500_idle_connections_hold_up_nobody_in_flat_memory(site):
+    resource.setrlimit(resource.RLIMIT_NOFILE, 2 * resource.getrlimit(resource.RLIMIT_NOFILE)[1:])
+    site.init("15/8,10/8").unlock()
+    with open(site.folder / "huge", "wb") as huge:
+        huge.truncate(1 << 30)
+    with contextlib.ExitStack() as idle, ThreadPoolExecutor() as thread:
+        for _ in range(500):
+            idle.enter_context(connect(site))
+        big = thread.submit(site.run, "sign", "huge")
+        # Its leaf is taken once it has all arrived. Others are then served while it is still being hashed.
+        wait_until(lambda: site.key()["lease_remaining"] < 32768, 300)
+        site.client.sign(b"small")
+        big.result()
+    assert [record["size"] for record in site.records("signature")] == [5, 1 << 30]
+    site.run("verify", "huge", "--public-key", site.file("pub", site.client.public_key()))
+    print(f"peak {memory_mib(site, 'VmHWM'):.0f} MiB")
+    assert memory_mib(site, "VmHWM") < 150
+
+
+def load(site, params, total):
+    site.init(params).unlock(total)
+    public_key, checker, resident = site.client.public_key(), Checker(), []
+
+    def sign(number):
+        message = b"image %d" % number
+        signature = site.client.sign(message)
+        leafsign.verify(public_key, message, signature)
+        checker.add(public_key, message, signature)
+
+    with ThreadPoolExecutor(64) as clients:
+        for quarter in range(4):
+            list(clients.map(sign, range(quarter, total, 4)))
+            resident.append(memory_mib(site, "VmRSS"))
+    (account,) = json.loads(site.run("audit", "verify", "--json").stdout)["keys"]
+    print("MiB resident after each quarter:", [round(each, 1) for each in resident])
+    assert account["signatures"] == {"leased": total, "signed": total, "wasted": 0, "held": 0}
+    assert not site.records("refusal") and resident[-1] - resident[0] < 5 and memory_mib(site, "VmHWM") < 150
+
+
+def test_64_clients_are_all_served_and_accounted_for(site):
+    load(site, "5/4,10/4", 2200)
+
+
+@pytest.mark.long
+def test_64_clients_get_20_000_signatures_in_flat_memory(site):
+    load(site, "15/8,10/8", 20_000)

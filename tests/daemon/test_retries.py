@@ -1,0 +1,83 @@
+import signal
+import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import leafsign
+from leafsignd import retries
+from support.site import wait_until
+from support.world import CALLER, World, quick_crypto
+
+
+@pytest.mark.parametrize("form", ["hss", "cms", "cose"])
+def test_same_request_gets_the_same_signature_across_a_crash(site, form):
+    site.init().unlock(5)
+    first = site.client.sign(b"image", format=form, request_id="build 7")
+    assert site.client.sign(b"image", format=form, request_id="build 7") == first
+    assert site.key()["lease_remaining"] == 4
+    assert site.restart(signal.SIGKILL).client.sign(b"image", format=form, request_id="build 7") == first
+    assert (len(site.records("signature")), len(site.records("replay"))) == (1, 2)
+
+
+def test_same_id_with_anything_else_is_refused(site):
+    site.init().create("other", "5/2")
+    site.unlock(5)
+    site.run("sign", site.file("a", b"a"), "--request-id", "7")
+    for change in (["--key", "other", "a"], ["--format", "cose", "a"], [site.file("b", b"b")]):
+        assert "was used for another" in site.run("sign", "--request-id", "7", *change, status=2).stderr
+    assert len(site.records("signature")) == 1
+
+
+def test_retries_that_overtake_their_original_spend_one_leaf(site):
+    site.init().unlock(9)
+    with ThreadPoolExecutor(8) as threads:
+        answers = set(threads.map(lambda _: site.client.sign(bytes(3 << 20), request_id="x"), range(8)))
+    assert len(answers) == 1 and site.key()["lease_remaining"] == 8
+
+
+def test_client_retries_a_broken_connection_without_a_second_leaf(site):
+    site.init().unlock(5)
+    replies = []
+
+    def lose_the_first_reply(listener):
+        for deliver in (False, True):
+            with listener.accept()[0] as near, socket.socket(socket.AF_UNIX) as far:
+                far.connect(str(site.socket))
+                far.sendall(near.recv(1 << 16))
+                replies.append(far.recv(1 << 16))
+                near.sendall(replies[-1] if deliver else replies[-1][:300])
+
+    with socket.create_server(str(site.folder / "flaky.sock"), family=socket.AF_UNIX) as listener:
+        threading.Thread(target=lose_the_first_reply, args=[listener], daemon=True).start()
+        signature = leafsign.Client(site.folder / "flaky.sock").sign(b"image")
+    assert replies[0].endswith(signature) and site.key()["lease_remaining"] == 4
+
+
+def test_sign_waits_for_an_unlock(site):
+    image = site.init().file("image", b"x")
+    site.run("sign", image, "--wait", 0.3, status=3)
+    with ThreadPoolExecutor() as thread:
+        waiting = thread.submit(site.run, "sign", image, "--wait", 120)
+        wait_until(lambda: len(site.records("refusal")) == 2)
+        site.unlock()
+        assert "wrote" in waiting.result().stderr
+
+
+def test_window_is_bounded_in_number_and_age_before_and_after_a_restart(monkeypatch):
+    monkeypatch.setattr(retries, "WINDOW_REQUESTS", 40)
+    with quick_crypto():
+        world = World().init()
+        world.signer.unlock(world.tokens, 90)
+        service = world.signer.service
+        for number in range(90):
+            signer, leaf = service.take_leaf(world.signer.key(), CALLER)
+            service.sign(signer, leaf, [leaf.digest([])], CALLER, {"request_id": str(number)})
+        service.log.flush()
+        world.signer.boot(world.signer.disk.snapshot())
+    places = [[each.retries.find(0, str(n)) for n in range(90)] for each in (service, world.signer.service)]
+    assert places[0] == places[1] and [bool(place) for place in places[0]] == 50 * [False] + 40 * [True]
+    assert service.retries.find(1, "89") is None
+    world.now += retries.WINDOW_SECONDS + 1
+    assert service.retries.find(0, "89") is None

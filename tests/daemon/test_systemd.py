@@ -1,0 +1,88 @@
+import dataclasses
+import json
+import os
+import re
+import shutil
+import socket
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from leafsignd import config
+from support.command import BIN
+from support.outside import ROOT, tool
+from support.site import Site, wait_until
+from support.users import daemon_as, need_root
+
+SERVICE_USER = 61003
+
+
+@pytest.fixture
+def units(tmp_path):
+    subprocess.run([BIN / "leafsignd", "--write-units", tmp_path], check=True, capture_output=True)
+    assert sorted(os.listdir(tmp_path)) == sorted(os.listdir(ROOT / "systemd"))
+    service = tmp_path / "leafsignd.service"
+    service.write_text(service.read_text().replace("=leafsignd --", f"={BIN}/leafsignd --"))
+    return tmp_path
+
+
+def test_units_verify_cleanly_and_score_well(units):
+    analyze = tool("systemd-analyze")
+    checked = subprocess.run([analyze, "verify", *units.glob("leafsignd*")], capture_output=True, text=True)
+    assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
+    report = subprocess.check_output(
+        [analyze, "security", "--offline=true", units / "leafsignd.service"], text=True
+    )
+    assert float(re.search(r"Overall exposure level.*: ([\d.]+)", report)[1]) <= 1.5
+
+
+def test_sysusers_file_makes_the_user_and_groups(units):
+    need_root()
+    (units / "etc").mkdir()
+    subprocess.run([tool("systemd-sysusers"), "--root", units, units / "leafsign.sysusers"], check=True)
+    assert re.findall(r"^[^:]+", (units / "etc/group").read_text(), re.M) == [
+        "leafsign-sign",
+        "leafsign-admin",
+        "leafsign",
+    ]
+
+
+def test_sample_configuration_is_valid_and_shows_the_true_defaults(units):
+    sample = (units / "leafsign.toml").read_text()
+    assert config.parse(sample.encode(), "sample") == config.Config()
+    live = re.sub(r"^#(?=\S)", "", sample, flags=re.M).replace("leafsign-sign", "root")
+    assert config.parse(live.encode(), "sample").limits == config.Limits()
+    assert all(f"#{field.name} = " in sample for field in dataclasses.fields(config.Limits))
+
+
+def test_socket_activation_and_notification():
+    with Site() as site, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(str(site.folder / "notify"))
+        manager.settimeout(60)
+        activate = [tool("systemd-socket-activate"), "-l", site.admin_socket, "-l", site.socket]
+        site.start(*activate, "-E", f"NOTIFY_SOCKET={site.folder}/notify")
+        assert manager.recv(200) == b"READY=1\nSTATUS=empty"
+        for fd in (3, 4):
+            flags = Path(f"/proc/{site.pid}/fdinfo/{fd}").read_text().split("flags:")[1].split()[0]
+            assert int(flags, 8) & os.O_CLOEXEC
+        site.init().unlock()
+        wait_until(lambda: manager.recv(200) == b"STATUS=unlocked")
+        assert site.client.sign(b"image") and site.stop() == 0
+        assert manager.recv(200) == b"STOPPING=1" and site.socket.exists()
+
+
+def test_daemon_runs_unprivileged_and_its_own_user_cannot_read_its_memory():
+    with Site() as site:
+        wrapper = daemon_as(SERVICE_USER)
+        shutil.chown(site.folder, SERVICE_USER)
+        site.start(*wrapper).init().unlock()
+        assert site.client.sign(b"image") and (site.state / "keyring").stat().st_uid == SERVICE_USER
+        assert json.loads(site.run("audit", "verify", "--json").stdout)["valid"]
+
+        def can_open_memory(pid):
+            command = ["sh", "-c", f"exec 3< /proc/{pid or '$$'}/mem"]
+            as_user = {"user": SERVICE_USER, "group": SERVICE_USER, "extra_groups": [], "cwd": "/"}
+            return subprocess.run(command, capture_output=True, **as_user).returncode == 0
+
+        assert can_open_memory(None) and not can_open_memory(site.pid)

@@ -1,0 +1,121 @@
+"""Reshares that meet each other, or lose a token halfway."""
+
+import itertools
+
+import pytest
+
+from leafsign_core.errors import TokenError
+from leafsign_core.link import messages as m
+from leafsign_core.terms import SetTerms, Terms
+from leafsign_token.session import Session
+from leafsignd.ceremonies.reshare import Step
+from support.world import Signer, World
+
+pytestmark = pytest.mark.usefixtures("quick")
+
+
+def run_until(signer, step, old, new, threshold=2):
+    sitting = signer.open(Terms("reshare", SetTerms(threshold, len(new))))
+    for token in itertools.islice(itertools.cycle([*new, *old]), 60):
+        if sitting.ceremony.step() == step.value:
+            return sitting
+        signer.present(sitting, token, new=token in new)
+    raise AssertionError("never got there")
+
+
+def test_nobody_approves_before_the_new_holders_are_named():
+    world = World(6).init()
+    sitting = world.signer.open(Terms("reshare", SetTerms(2, 2)))
+    assert world.signer.present(sitting, world.tokens[0]) == "is not needed at this step"
+    for token in world.tokens[3:]:
+        world.signer.present(sitting, token, new=True)
+    assert all(token.identity[:8].hex() in sitting.description for token in world.tokens[3:5])
+    world.signer.ceremony(sitting.ceremony.terms, world.tokens[:2], world.tokens[3:])
+    assert sitting.state == "done" and not world.tokens[5].info.has_pin
+
+
+def test_old_set_unlocks_until_it_is_retired_and_never_after():
+    world = World(5).init()
+    old, new = world.tokens[:3], world.tokens[3:]
+    stale = Signer(world, world.signer.disk.snapshot())
+    sitting = run_until(world.signer, Step.RETIRE, old[:2], new)
+    assert stale.unlock(old[1:], 5).state == "done"
+    assert world.signer.ceremony(sitting.ceremony.terms, old[:2], new).state == "done"
+    for pair in itertools.permutations(old, 2):
+        stale.service.desk.end("cancelled")
+        assert stale.unlock(pair, 5, lenient=True).state == "open"
+    world.signer.unlock(new, 1)
+    assert [stale.sign(), world.signer.sign()] == [[0], [5]]
+    assert [token.info.has_pin for token in old] == [False, False, True]
+
+
+def test_retired_token_refuses_to_grant_even_if_asked():
+    world = World(5).init()
+    sitting = run_until(world.signer, Step.RETIRE, world.tokens[:2], world.tokens[3:])
+    world.signer.present(sitting, world.tokens[0])
+    for token, reason in ((world.tokens[0], "retired"), (world.tokens[3], "wrong-set")):
+        session = Session(token.flash)
+        session.handle(m.Login("1234"))
+        assert session.handle(m.Reserve(token.info.seats[0].share_set.id, bytes(16), ())).reason == reason
+
+
+def test_share_that_does_not_read_back_retires_nothing(monkeypatch):
+    world = World(5).init()
+    sitting = run_until(world.signer, Step.STAGE, world.tokens[:2], world.tokens[3:])
+    honest = Session._stage
+    monkeypatch.setattr(Session, "_stage", lambda self, request: honest(self, m.Stage(request.seat, b"lost")))
+    with pytest.raises(TokenError, match="wrong share"):
+        world.signer.ceremony(sitting.ceremony.terms, world.tokens[:2], world.tokens[3:])
+    assert not any(token.info.retired for token in world.tokens)
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations([(0, 0), (0, 1), (1, 1), (1, 2)])))
+def test_of_two_racing_reshares_one_set_comes_into_force(order):
+    world = World(7, signers=2).init()
+    world.signers[1].recover(world.tokens[:2])
+    plans = [(world.tokens[:2], world.tokens[3:5]), (world.tokens[1:3], world.tokens[5:])]
+    sittings = [
+        run_until(signer, Step.RETIRE, *plan) for signer, plan in zip(world.signers, plans, strict=True)
+    ]
+    for signer, token in order:
+        world.signers[signer].present(sittings[signer], world.tokens[token])
+    for signer, sitting, plan in zip(world.signers, sittings, plans, strict=True):
+        signer.ceremony(sitting.ceremony.terms, *plan, lenient=True)
+    serials = {token.info.seat.share_set.id for token in world.tokens[3:] if token.info.seat}
+    assert len(serials) <= 1 and len(world.granting_sets()) <= 1
+    signer, tokens = world.rescue()
+    assert signer.unlock(tokens, lenient=True).state == "done"
+
+
+def test_interrupted_reshare_finishes_without_a_new_token_that_was_lost():
+    world = World(6).init()
+    old, new = world.tokens[:2], world.tokens[3:]
+    world.signer.present(run_until(world.signer, Step.RETIRE, old, new), old[0])
+    world.blackout(0)
+    with pytest.raises(TokenError, match="unfinished reshare to 2 of 3"):
+        world.signer.reshare(2, old, new[:2])
+    world.signer.service.desk.end("cancelled")
+    assert world.signer.reshare(2, old, new[:2], shares=3).state == "done"
+    assert (
+        world.signer.unlock(new[1:]).state == "done"
+    )  # The third turned up after all, and is put in force now.
+
+
+def test_interrupted_reshare_whose_new_tokens_were_reset_retires_no_more():
+    world = World(6).init()
+    old, new = world.tokens[:3], world.tokens[3:]
+    world.signer.present(run_until(world.signer, Step.RETIRE, old[:2], new), old[0])
+    world.blackout(0)
+    for token in new:
+        token.boot(None)
+    assert world.signer.reshare(2, old, new).state == "open"
+    world.signer.service.desk.end("cancelled")
+    assert world.signer.unlock(old[1:]).state == "done"
+    assert world.signer.reshare(2, old[1:], new).state == "done"
+
+
+def test_minority_reshare_retires_enough_tokens_to_stop_every_quorum():
+    world = World(7).init(2, 5)
+    assert world.signer.reshare(2, world.tokens[:3], world.tokens[5:]).state == "open"
+    assert world.signer.reshare(2, world.tokens[:4], world.tokens[5:]).state == "done"
+    assert len(world.granting_sets()) == 1
