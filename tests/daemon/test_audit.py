@@ -70,7 +70,7 @@ def test_verify_accounts_for_every_leaf_across_rotation_and_a_torn_line(site):
     assert (
         key["top_leaves"] == {"leased": 4, "signed": 3, "wasted": 1, "held": 0} and key["next_safe_leaf"] == 4
     )
-    assert len(files) > 5 and "earlier files were not given" in accounts(site, *files[2:])["warnings"][0]
+    assert len(files) > 5 and "earlier files were not given" in accounts(site, *files[2:])["warnings"][1]
     files[2].unlink()
     assert "records are missing" in site.run("audit", "verify", status=1).stderr
 

@@ -13,7 +13,7 @@ from leafsignd import config
 from support.command import BIN
 from support.outside import ROOT, tool
 from support.site import Site, wait_until
-from support.users import daemon_as, need_root
+from support.users import as_user, need_root
 
 SERVICE_USER = 61003
 
@@ -74,15 +74,21 @@ def test_socket_activation_and_notification():
 
 def test_daemon_runs_unprivileged_and_its_own_user_cannot_read_its_memory():
     with Site() as site:
-        wrapper = daemon_as(SERVICE_USER)
+        wrapper = as_user(SERVICE_USER)
         shutil.chown(site.folder, SERVICE_USER)
         site.start(*wrapper).init().unlock()
         assert site.client.sign(b"image") and (site.state / "keyring").stat().st_uid == SERVICE_USER
         assert json.loads(site.run("audit", "verify", "--json").stdout)["valid"]
 
         def can_open_memory(pid):
-            command = ["sh", "-c", f"exec 3< /proc/{pid or '$$'}/mem"]
-            as_user = {"user": SERVICE_USER, "group": SERVICE_USER, "extra_groups": [], "cwd": "/"}
-            return subprocess.run(command, capture_output=True, **as_user).returncode == 0
+            return (
+                subprocess.run(
+                    [*wrapper, "sh", "-c", f"exec 3< /proc/{pid}/mem"], capture_output=True
+                ).returncode
+                == 0
+            )
 
-        assert can_open_memory(None) and not can_open_memory(site.pid)
+        ordinary = [*wrapper, "sh", "-c", "echo; read line"]
+        with subprocess.Popen(ordinary, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+            other.stdout.readline()
+            assert can_open_memory(other.pid) and not can_open_memory(site.pid)

@@ -1,30 +1,20 @@
-"""Being another user for real. The interpreter may lie where others cannot read it, so root loads all first."""
+"""Being another user, for real."""
 
 import os
 import subprocess
-import sys
 
 from support.outside import require, tool
-
-# Becomes the user in argv[1], then is `leafsignd`.
-_DAEMON = """
-import os, sys, encodings.idna, cbor2, cryptography.hazmat.backends.openssl.backend
-import leafsign_core.lms._native, leafsignd.main
-uid = int(sys.argv[1])
-os.setgroups([]); os.setgid(uid); os.setuid(uid)
-leafsignd.main.forbid_dumps.__globals__["_libc"].prctl(4, 1, 0, 0, 0)  # Dumpable, as after an exec.
-leafsignd.main.main(sys.argv[3:])
-"""
 
 
 def need_root():
     require(os.geteuid() == 0, "only root can become other users")
 
 
-def daemon_as(uid):
-    """A wrapper for `site.start`."""
+def as_user(uid):
+    """A command's prefix. The user keeps one right, to read any file: Python may be in root's home."""
     need_root()
-    return [sys.executable, "-c", _DAEMON, str(uid)]
+    rights = ["--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search"]
+    return [tool("setpriv"), f"--reuid={uid}", f"--regid={uid}", "--clear-groups", *rights]
 
 
 def curl_as(site, uid, groups=(), key="default", data=b"image", request_id=None):

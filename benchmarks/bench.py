@@ -1,0 +1,167 @@
+"""`make bench`: one table. Each round measures leafsign and its peers in turn; the table shows medians."""
+
+import argparse
+import contextlib
+import statistics
+import sys
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+
+import measure
+import peers
+
+from leafsign.cli.output import note, say_table
+from leafsign_core.lms import kernel
+from leafsign_core.lms.nodes import build_blocks
+from support.site import Site
+
+TREE_CHANGES = 7
+
+
+class Figures:
+    def __init__(self) -> None:
+        self._rounds: defaultdict[str, list[float]] = defaultdict(list)
+
+    def add(self, **figures: float) -> None:
+        for name, value in figures.items():
+            self._rounds[name].append(value)
+            note(f"  {name} = {value:.6g}")
+
+    def __getitem__(self, name: str) -> float:
+        return statistics.median(self._rounds[name]) if self._rounds[name] else float("nan")
+
+    def worst(self, name: str) -> float:
+        return max(self._rounds[name])
+
+
+def trees(f: Figures, peer: peers.HashSigs | None) -> None:
+    f.add(raw=measure.chain_rate(), h15=measure.build(measure.level("15/8")), raw_after=measure.chain_rate())
+    f.add(h15_py=peers.pyhsslms_keygen(), **({"h15_peer": peer.keygen()} if peer else {}))
+    f.add(shake=measure.build(measure.level("10/8", "shake256")), shake_reference=measure.shake_reference())
+
+
+def signing(f: Figures, peer: peers.HashSigs | None) -> None:
+    with Site() as site:
+        measure.start(site, "10/8,10/8")
+        f.add(
+            flush=measure.flush_time(site.folder), rate=measure.load(site, 8, 1024 * (TREE_CHANGES + 1)).rate
+        )
+        f.add(rate_py=peers.pyhsslms_signing_rate(), **({"rate_peer": peer.signing_rate()} if peer else {}))
+        times = measure.load(site, 1, 1024 * (TREE_CHANGES + 1)).latencies
+        f.add(median=statistics.median(times), p99=times[len(times) * 99 // 100], slowest=times[-1])
+        site.unlock()
+        public_key, signatures = site.client.public_key(), [site.client.sign(b"image") for _ in range(500)]
+        f.add(verify=measure.verify_time(public_key, signatures))
+        f.add(verify_py=peers.pyhsslms_verify(public_key, signatures[:50]))
+        image = site.file("small", b"image")
+        f.add(command=statistics.median(measure.command(site, "sign", image).seconds for _ in range(11)))
+        if peer:
+            f.add(verify_peer=peer.verify(), command_peer=peer.command())
+    with Site() as site:
+        f.add(slow_disk=measure.load(measure.start(site, "15/8", slow_disk=True), 8, 4000).rate)
+
+
+def default_key(f: Figures) -> None:
+    with Site() as site:
+        measure.start(site, "15/8,10/8")
+        f.add(unlock=measure.unlock_time(site), h10=measure.build(measure.level("10/8")))
+        small, large = measure.sign_image(site, 102), measure.sign_image(site, 1024)
+        f.add(image_1=small.seconds, image_10=large.seconds, image_mib_1=small.mib, image_mib_10=large.mib)
+        f.add(bulk=measure.bulk_sha256_rate())
+
+
+def scaling(f: Figures) -> None:
+    with Site() as site:
+        measure.start(site, "10/8,10/8")
+        # The larger run adds nine parts to the smaller one's log.
+        for size, total in ((1, 4096), (10, 9 * 4096)):
+            rate = measure.load(site, 8, total).rate
+            figures = {"signatures": size * 4096 / rate, "signatures_mib": measure.peak_mib(site)}
+            figures["records"], figures["records_mib"] = measure.command(site, "audit", "verify")
+            site.stop()
+            figures["start"], figures["start_mib"] = peers.seconds(site.start), measure.peak_mib(site)
+            f.add(**{f"{name}_{size}": value for name, value in figures.items()})
+        for size in (1, 10):
+            rate = measure.load(site, 8 * size, 8000).rate
+            f.add(**{f"clients_{size}": 8000 / rate, f"clients_mib_{size}": measure.peak_mib(site)})
+
+
+def table(f: Figures) -> list[tuple[str, ...]]:
+    def versus(
+        work: str, name: str, form: str, scale: float, target: str, higher: bool = False
+    ) -> tuple[str, ...]:
+        values = [f[name], f[f"{name}_peer"], f[f"{name}_py"]]
+        ratio = values[0] / values[1] if higher else values[1] / values[0]
+        cells = [form.format(value * scale) if value == value else "-" for value in values]
+        return work, *cells, f"{ratio:.1f}x hash-sigs" if ratio == ratio else "-", target
+
+    def alone(work: str, value: str, ratio: str = "", target: str = "") -> tuple[str, ...]:
+        return work, value, "", "", ratio, target
+
+    def tenfold(work: str, name: str) -> tuple[str, ...]:
+        times = f"{f[f'{name}_1']:.2f} s to {f[f'{name}_10']:.2f} s"
+        memory = f"{f[f'{name}_mib_1']:.0f} to {f[f'{name}_mib_10']:.0f} MiB"
+        return alone(f"10x {work}", times, f"{f[f'{name}_10'] / f[f'{name}_1']:.1f}x; {memory}", "10x; flat")
+
+    raw = (f["raw"] + f["raw_after"]) / 2
+    achieved, image_rate = build_blocks(measure.level("15/8")) / f["h15"], 2**30 / f["image_10"]
+    return [
+        alone("Limit: raw chain steps, all cores", f"{raw / 1e6:.1f} M/s"),
+        alone("Limit: one durable 4 KiB append", f"{f['flush'] * 1e3:.2f} ms"),
+        alone("Limit: OpenSSL bulk SHA-256", f"{f['bulk'] / 1e6:.0f} MB/s"),
+        versus("H15/W8 key generation", "h15", "{:.1f} s", 1, "9x"),
+        alone("  its hashing rate", f"{achieved / 1e6:.1f} M/s", f"{achieved / raw:.0%} of raw", "90%"),
+        versus("Signing, 10/8,10/8, 8 clients", "rate", "{:,.0f}/s", 1, "5x", higher=True),
+        versus("Verifying in process", "verify", "{:.2f} ms", 1e3, "4x"),
+        versus("`leafsign sign`, whole command", "command", "{:,.0f} ms", 1e3, "10x"),
+        alone("One client: median request", f"{f['median'] * 1e3:.2f} ms"),
+        alone("  p99", f"{f['p99'] * 1e3:.2f} ms", f"{f['p99'] / f['median']:.1f}x median", "3x"),
+        alone("  slowest in any round", f"{f.worst('slowest') * 1e3:.1f} ms", "", "25 ms"),
+        alone("Single tree, 8 clients, 5 ms flush", f"{f['slow_disk']:,.0f}/s", "", "500/s"),
+        alone(
+            "1 GiB image", f"{image_rate / 1e6:.0f} MB/s", f"{image_rate / f['bulk']:.0%} of OpenSSL", "70%"
+        ),
+        alone(
+            "Unlock, last PIN to signature",
+            f"{f['unlock']:.2f} s",
+            f"{f['unlock'] / f['h10']:.1f} H10 trees",
+            "2",
+        ),
+        alone(
+            "SHAKE256 H10/W8 key generation",
+            f"{f['shake']:.2f} s",
+            f"{f['shake_reference'] / f['shake']:.0f}x hashlib",
+            "8x",
+        ),
+        tenfold("signatures, from 4,096", "signatures"),
+        tenfold("log records: audit verify", "records"),
+        tenfold("log records: daemon start", "start"),
+        tenfold("clients, from 8", "clients"),
+        tenfold("image, from 102 MiB", "image"),
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--hash-sigs", metavar="DEMO", help="the path of cisco/hash-sigs' `demo` binary")
+    parser.add_argument("--rounds", type=int, default=3)
+    options, f = parser.parse_args(), Figures()
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm")))
+        peer = peers.HashSigs(options.hash_sigs, folder) if options.hash_sigs else None
+        for number in range(options.rounds):
+            note(f"round {number + 1} of {options.rounds}")
+            trees(f, peer)
+            signing(f, peer)
+            default_key(f)
+        scaling(f)
+    processor = Path("/proc/cpuinfo").read_text().partition("model name")[2].split("\n")[0].strip("\t :")
+    print(
+        f"{processor}; {measure.CORES} cores; kernel {kernel.active().name}; Python {sys.version.split()[0]}"
+    )
+    say_table(("WORK", "LEAFSIGN", "HASH-SIGS", "PYHSSLMS", "RATIO", "TARGET"), table(f))
+
+
+if __name__ == "__main__":
+    main()
