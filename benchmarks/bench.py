@@ -31,6 +31,9 @@ class Figures:
     def __getitem__(self, name: str) -> float:
         return statistics.median(self._rounds[name]) if self._rounds[name] else float("nan")
 
+    def last(self, name: str) -> float:
+        return self._rounds[name][-1]
+
     def worst(self, name: str) -> float:
         return max(self._rounds[name])
 
@@ -47,7 +50,7 @@ def signing(f: Figures, peer: peers.HashSigs | None) -> None:
         f.add(
             flush=measure.flush_time(site.folder), rate=measure.load(site, 8, 1024 * (TREE_CHANGES + 1)).rate
         )
-        f.add(rate_py=peers.pyhsslms_signing_rate(), **({"rate_peer": peer.signing_rate()} if peer else {}))
+        f.add(rate_py=peers.pyhsslms_signing_rate(), **({"rate_demo": peer.signing_rate()} if peer else {}))
         times = measure.load(site, 1, 1024 * (TREE_CHANGES + 1)).latencies
         f.add(median=statistics.median(times), p99=times[len(times) * 99 // 100], slowest=times[-1])
         site.unlock()
@@ -58,6 +61,7 @@ def signing(f: Figures, peer: peers.HashSigs | None) -> None:
         f.add(command=statistics.median(measure.command(site, "sign", image).seconds for _ in range(11)))
         if peer:
             f.add(verify_peer=peer.verify(), command_peer=peer.command())
+            f.add(rate_peer=peers.in_memory_rate(f.last("h15_peer"), f.last("verify_peer")))
     with Site() as site:
         f.add(slow_disk=measure.load(measure.start(site, "15/8", slow_disk=True), 8, 4000).rate)
 
@@ -68,7 +72,7 @@ def default_key(f: Figures) -> None:
         f.add(unlock=measure.unlock_time(site), h10=measure.build(measure.level("10/8")))
         small, large = measure.sign_image(site, 102), measure.sign_image(site, 1024)
         f.add(image_1=small.seconds, image_10=large.seconds, image_mib_1=small.mib, image_mib_10=large.mib)
-        f.add(bulk=measure.bulk_sha256_rate())
+        f.add(bulk=measure.bulk_sha256_rate(), bulk_pair=measure.bulk_sha256_rate(2))
 
 
 def scaling(f: Figures) -> None:
@@ -110,9 +114,18 @@ def table(f: Figures) -> list[tuple[str, ...]]:
         alone("Limit: raw chain steps, all cores", f"{raw / 1e6:.1f} M/s"),
         alone("Limit: one durable 4 KiB append", f"{f['flush'] * 1e3:.2f} ms"),
         alone("Limit: OpenSSL bulk SHA-256", f"{f['bulk'] / 1e6:.0f} MB/s"),
+        alone("  each of two streams at once", f"{f['bulk_pair'] / 1e6:.0f} MB/s"),
         versus("H15/W8 key generation", "h15", "{:.1f} s", 1, "9x"),
         alone("  its hashing rate", f"{achieved / 1e6:.1f} M/s", f"{achieved / raw:.0%} of raw", "90%"),
         versus("Signing, 10/8,10/8, 8 clients", "rate", "{:,.0f}/s", 1, "5x", higher=True),
+        (
+            "  hash-sigs' `demo sign` of many files",
+            "",
+            f"{f['rate_demo']:,.0f}/s".replace("nan/s", "-"),
+            "",
+            "",
+            "",
+        ),
         versus("Verifying in process", "verify", "{:.2f} ms", 1e3, "4x"),
         versus("`leafsign sign`, whole command", "command", "{:,.0f} ms", 1e3, "10x"),
         alone("One client: median request", f"{f['median'] * 1e3:.2f} ms"),

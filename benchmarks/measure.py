@@ -52,10 +52,17 @@ def flush_time(folder: Path) -> float:
     return seconds(lambda: [disk.append("probe", bytes(4096), create=False) for _ in range(200)]) / 200
 
 
-def bulk_sha256_rate() -> float:
-    """Bytes a second through OpenSSL, on one core."""
-    block, digest = os.urandom(1 << 20), hashlib.sha256()
-    return (512 << 20) / seconds(lambda: [digest.update(block) for _ in range(512)])
+def bulk_sha256_rate(streams: int = 1) -> float:
+    """Bytes a second through OpenSSL, for each of so many streams side by side."""
+    block = os.urandom(1 << 20)
+
+    def stream(_: int) -> None:
+        digest = hashlib.sha256()
+        for _ in range(1024):
+            digest.update(block)
+
+    with ThreadPoolExecutor(streams) as threads:
+        return 2**30 / seconds(lambda: list(threads.map(stream, range(streams))))
 
 
 def build(tree: Level) -> float:

@@ -20,7 +20,7 @@ def seconds(work: Callable[[], object]) -> float:
 class HashSigs:
     """cisco/hash-sigs' `demo`, in a folder that is in memory.
 
-    Its in-memory rates are the difference between a run on many files and a run on one.
+    Its rates are the difference between a run on many files and a run on one.
     """
 
     def __init__(self, binary: str, folder: Path) -> None:
@@ -52,6 +52,14 @@ class HashSigs:
         if expect and output.count(expect) != len(arguments) - 2:
             raise SystemExit(f"hash-sigs failed: {output[-300:]}")
         return elapsed
+
+
+def in_memory_rate(h15_seconds: float, verify_seconds: float) -> float:
+    """What the hash-sigs library can do, which `demo` understates by loading keys with the least memory.
+
+    Each signature costs one leaf of the next tree and one one-time signature: half of verifying two levels.
+    """
+    return 1 / (h15_seconds / 2**15 + verify_seconds / 2)
 
 
 def _pyhsslms_key(levels: int) -> pyhsslms.HssPrivateKey:

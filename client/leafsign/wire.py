@@ -5,6 +5,7 @@ it is still sending.
 """
 
 import contextlib
+import io
 import json
 import os
 import socket
@@ -140,8 +141,13 @@ def _send(connection: socket.socket, head: bytes, body: bytes | Upload) -> None:
             connection.sendall(part, socket.MSG_NOSIGNAL)
         return
     connection.sendall(head, socket.MSG_NOSIGNAL)
-    body.stream.seek(body.start)
-    left = body.size
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _CHUNK)
+    sent = 0
+    # Only a plain file: a wrapper such as GzipFile has a descriptor too, with other bytes behind it.
+    if type(body.stream) is io.BufferedReader and type(body.stream.raw) is io.FileIO and body.size > _CHUNK:
+        sent = connection.sendfile(body.stream, body.start, body.size - 1)
+    body.stream.seek(body.start + sent)
+    left = body.size - sent
     while left:
         try:
             chunk = body.stream.read(min(left, _CHUNK))

@@ -1,5 +1,6 @@
 """The audit log's lines: JSON objects, each with its own hash and that of the one before."""
 
+import base64
 import hashlib
 import json
 import re
@@ -23,9 +24,11 @@ def file_name(number: int) -> str:
     return f"audit-{number:06}.jsonl"
 
 
-def encode(record: Record) -> tuple[bytes, str]:
+def encode(record: Record, signature: bytes = b"") -> tuple[bytes, str]:
     """The line, all ASCII, and its hash: SHA-256 of everything before `,"hash":`."""
     body = _to_json(record).encode()[:-1]
+    if signature:  # Most of the line, and base64 needs no escaping.
+        body = b'%b,"signature":"%b"' % (body, base64.b64encode(signature))
     digest = hashlib.sha256(body).hexdigest()
     return b'%b,"hash":"%b"}\n' % (body, digest.encode()), digest
 

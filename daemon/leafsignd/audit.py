@@ -45,12 +45,12 @@ class AuditLog:
             int(match[1]) for name in self._folder.names() if (match := audit.FILE_NAME.fullmatch(name))
         )
 
-    def append(self, event: str, **fields: object) -> Place:
+    def append(self, event: str, signature: bytes = b"", /, **fields: object) -> Place:
         if self.failure:
             raise self.failure.with_traceback(None)
         time = datetime.fromtimestamp(self._clock(), UTC).isoformat(timespec="milliseconds")
         header = {"v": audit.VERSION, "log": self._log, "seq": self._seq, "time": time, "event": event}
-        line, self.head = audit.encode({**header, **fields, "prev": self.head})
+        line, self.head = audit.encode({**header, **fields, "prev": self.head}, signature)
         if self._offset >= self.file_bytes:
             self._file, self._offset = self._file + 1, 0
         place = Place(self._file, self._offset, len(line))
@@ -67,7 +67,7 @@ class AuditLog:
         if self.key and self.unchecked:
             self.unchecked_signatures = 0
             signature = self.key.sign(audit.checkpoint_message(self.head))
-            self.append("checkpoint", public_key=to_base64(self.key.public), signature=to_base64(signature))
+            self.append("checkpoint", signature, public_key=base64.b64encode(self.key.public).decode())
             self.unchecked = 0
 
     def flush(self) -> None:
@@ -147,7 +147,3 @@ class AuditLog:
             self._folder.truncate(audit.file_name(self._file), whole)
             self._offset = whole
             self.append("repair", problem=f"dropped a torn last line of {torn} bytes")
-
-
-def to_base64(data: bytes) -> str:
-    return base64.b64encode(data).decode()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import os
 import signal
 import socket
@@ -57,6 +58,7 @@ class Daemon:
         listeners = [
             await loop.create_server(each, sock=sock, backlog=1024) for sock, each in servers.items()
         ]
+        gc.freeze()  # Or each full collection would stop a request to walk every imported module.
         self._report_policy()
         self._announce("READY=1\n")
         try:

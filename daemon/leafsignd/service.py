@@ -8,7 +8,7 @@ from concurrent.futures import Executor
 from leafsign_core.errors import LeafsignError, Locked
 from leafsign_core.storage import Folder, StorageError
 from leafsign_core.terms import Terms
-from leafsignd.audit import AuditLog, to_base64
+from leafsignd.audit import AuditLog
 from leafsignd.ceremonies.base import Context
 from leafsignd.ceremonies.unlock import exhausted
 from leafsignd.config import Config
@@ -138,9 +138,7 @@ class Service:
             )
         signature = leaf.sign(digests[0], digests[-1])
         leaves = [{"I": I.hex(), "q": q} for I, q in leaf.position]
-        place = self.log.append(
-            "signature", caller=caller.record(), **facts, leaves=leaves, signature=to_base64(signature)
-        )
+        place = self.log.append("signature", signature, caller=caller.record(), **facts, leaves=leaves)
         if request_id := facts.get("request_id"):
             self.retries.remember(caller.uid, str(request_id), place)
         return signature

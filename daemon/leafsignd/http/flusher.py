@@ -1,7 +1,9 @@
 """One flush of the audit log for all the requests that are waiting."""
 
 import asyncio
-from concurrent.futures import ThreadPoolExecutor
+import contextlib
+import threading
+from queue import SimpleQueue
 
 from leafsignd.audit import AuditLog
 
@@ -9,39 +11,34 @@ from leafsignd.audit import AuditLog
 class Flusher:
     def __init__(self, log: AuditLog) -> None:
         self._log = log
-        self._thread = ThreadPoolExecutor(1, "audit")
-        self._waiting: list[asyncio.Future[None]] = []
-        self._running = False
+        self._waiting: SimpleQueue[asyncio.Future[None]] = SimpleQueue()
+        threading.Thread(target=self._flush_for_ever, name="audit", daemon=True).start()
 
     async def durable(self) -> None:
         """Return once every record appended so far is on disk."""
         future = asyncio.get_running_loop().create_future()
-        self._waiting.append(future)
-        if not self._running:
-            self._start()
+        future.get_loop().call_soon(self._waiting.put, future)
         await future
 
-    def _start(self) -> None:
-        # Only those who wait now: a record appended later may miss this flush.
-        batch, self._waiting, self._running = self._waiting, [], True
-        self._thread.submit(self._flush, asyncio.get_running_loop(), batch)
+    def _flush_for_ever(self) -> None:
+        while True:
+            # Only those who wait before it begins: a record appended later may miss this flush.
+            batch = [self._waiting.get()]
+            batch += [self._waiting.get() for _ in range(self._waiting.qsize())]
+            failure = None
+            try:
+                self._log.flush()
+            except Exception as error:
+                failure = error
+            with contextlib.suppress(RuntimeError):  # The loop has closed.
+                batch[0].get_loop().call_soon_threadsafe(_wake, batch, failure)
 
-    def _flush(self, loop: asyncio.AbstractEventLoop, batch: list[asyncio.Future[None]]) -> None:
-        try:
-            self._log.flush()
-        except Exception as error:
-            loop.call_soon_threadsafe(self._finish, batch, error)
+
+def _wake(batch: list[asyncio.Future[None]], failure: Exception | None) -> None:
+    for future in batch:
+        if future.cancelled():
+            continue
+        if failure:
+            future.set_exception(failure)
         else:
-            loop.call_soon_threadsafe(self._finish, batch, None)
-
-    def _finish(self, batch: list[asyncio.Future[None]], error: Exception | None) -> None:
-        self._running = False
-        if self._waiting:
-            self._start()
-        for future in batch:
-            if future.cancelled():
-                continue
-            if error:
-                future.set_exception(error)
-            else:
-                future.set_result(None)
+            future.set_result(None)

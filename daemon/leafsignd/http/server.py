@@ -130,7 +130,7 @@ class _Connection(web.RequestHandler):
             max_field_size=self._limits.max_header_bytes,
             max_headers=self._limits.max_headers,
             max_line_size=self._limits.max_header_bytes,
-            read_bufsize=1 << 16,
+            read_bufsize=1 << 17,
             tcp_keepalive=False,
         )
 

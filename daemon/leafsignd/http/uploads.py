@@ -5,7 +5,7 @@ import contextlib
 import os
 import tempfile
 from collections.abc import AsyncIterator, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from typing import IO
 
 from aiohttp import web
@@ -16,6 +16,7 @@ from leafsignd.config import Limits
 
 IN_MEMORY = 32 << 10
 CHUNK = 256 << 10
+BUFFERS = 8 << 20  # Shared by all uploads on their way to the spool.
 # The spool shares a disk with the audit log, and must leave it room.
 RESERVE = 64 << 20
 
@@ -23,14 +24,27 @@ RESERVE = 64 << 20
 class Message:
     def __init__(self) -> None:
         self.size = 0
-        self.head = b""
+        self.data = b""
         self.file: IO[bytes] | None = None
         self.reserved = 0
+        self.writing: Future[None] | None = None
+
+    def write(self, parts: list[bytes]) -> None:
+        assert self.file is not None
+        try:
+            self.file.writelines(parts)
+            self.file.flush()
+        except OSError as error:
+            raise _busy(f"cannot spool the message: {error.strerror}") from None
+
+    async def written(self) -> None:
+        if self.writing:
+            await asyncio.wrap_future(self.writing)
 
     def chunks(self) -> Iterator[bytes]:
         """Several threads may read at once."""
         if self.file is None:
-            yield self.head
+            yield self.data
             return
         for offset in range(0, self.size, CHUNK):
             try:
@@ -73,15 +87,25 @@ class Uploads:
         self._make_room(message, declared, limits, allowed)
         if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
             request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        started = loop.time()
+        started, parts, handed_over = loop.time(), [], 0
         while chunk := await _read(request, limits, started, message.size):
+            parts.append(chunk)
             message.size += len(chunk)
-            self._make_room(message, message.size, limits, allowed)
-            if message.file is None:
-                message.head += chunk
-            else:
-                await loop.run_in_executor(self._threads, _write, message.file, message.head + chunk)
-                message.head = b""
+            if message.size > message.reserved:
+                self._make_room(message, message.size, limits, allowed)
+            if message.file and message.size - handed_over >= BUFFERS // max(self._files, 4):
+                await self._spool(message, parts)
+                parts, handed_over = [], message.size
+        if message.file is None:
+            message.data = b"".join(parts)
+        else:
+            await self._spool(message, parts)
+            await message.written()
+
+    async def _spool(self, message: Message, parts: list[bytes]) -> None:
+        """A thread writes these while the next ones arrive."""
+        await message.written()
+        message.writing = self._threads.submit(message.write, parts)
 
     def _make_room(self, message: Message, size: int, limits: Limits, allowed: int | None) -> None:
         if allowed is not None and size > allowed:
@@ -103,7 +127,7 @@ class Uploads:
             if message.file is None:
                 if self._files >= limits.max_uploads:
                     raise _busy("too many large messages are under way")
-                message.file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
+                message.file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
                 self._files += 1
             self._spooled, message.reserved = self._spooled + more, size
         except OSError as error:
@@ -130,11 +154,3 @@ async def _read(request: web.BaseRequest, limits: Limits, started: float, receiv
         raise BadInput("the upload stalled or was too slow", "send it again", code="too-slow") from None
     except (OSError, HttpProcessingError, web.RequestPayloadError):
         raise BadInput("the upload broke off", "send it again", code="broken-upload") from None
-
-
-def _write(file: IO[bytes], data: bytes) -> None:
-    try:
-        while data:
-            data = data[file.write(data) :]
-    except OSError as error:
-        raise _busy(f"cannot spool the message: {error.strerror}") from None
