@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pyhsslms
 
-FILES = 2048
+FILES = 512
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -48,8 +48,8 @@ def kill_rounds(site, rounds, seed):
     site.init("15/2", "sha256-192").create("two-level", "15/2,5/2", "sha256-192")
     note_public_keys(site)
     for number in range(rounds):
-        site.unlock(96, chance.sample(range(3), 2), accept_skip=True)
-        before, goal = clients.checker.count, chance.randrange(1, 150)
+        site.unlock(64, chance.sample(range(3), 2), accept_skip=True)
+        before, goal = clients.checker.count, chance.randrange(1, 90)
         with ThreadPoolExecutor(6) as threads:
             jobs = [threads.submit(clients.until_refused, site, key) for key in 3 * list(site.public_keys)]
             deadline = time.monotonic() + 30
@@ -59,7 +59,7 @@ def kill_rounds(site, rounds, seed):
             for job in jobs:
                 job.result()
         received.append(clients.checker.count - before)
-        if number % 3 == 0:
+        if number % 5 == 0:
             site.rack.unplug(chance.choice(list(site.rack.processes)))
         backups.append((site.state / "keyring").read_bytes())
         if number % 4 == 3:

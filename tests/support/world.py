@@ -1,21 +1,24 @@
 """Signers and tokens in one process: the real service, store and token rules, on simulated disks.
 
 Left out, for speed and because other tests cover them: sockets, the serial line and its encryption, the
-cost of a PIN, and the signature on audit checkpoints.
+cost of a PIN, locked pages, and the signature on audit checkpoints.
 """
 
 import contextlib
+import ctypes
 import functools
 import hashlib
 import itertools
 from concurrent.futures import Executor, Future
 from unittest import mock
 
+from leafsign_core import keyring
 from leafsign_core.errors import LeafsignError, TokenError
 from leafsign_core.link import messages as m
+from leafsign_core.memory import Secret
 from leafsign_core.storage import Folder
 from leafsign_core.terms import KeyTerms, SetTerms, Terms
-from leafsign_token.flash import Flash
+from leafsign_token.flash import Flash, PinKey
 from leafsign_token.session import Session
 from leafsignd.ceremonies.visits import AskPin, Visitor
 from leafsignd.config import Config, Limits
@@ -38,11 +41,26 @@ class _QuickAuditKey:
         return b""
 
 
+def _unlocked_page(secret, size):
+    secret._address = (ctypes.c_char * size)()
+    secret.view = memoryview(secret._address).cast("B")
+
+
+_known_pin_key = functools.lru_cache(PinKey)
+
+
+def _pin_key(pin, stretch=None):
+    return _known_pin_key(pin, stretch) if stretch else PinKey(pin)
+
+
 @contextlib.contextmanager
 def quick_crypto():
     with (
         mock.patch.multiple("leafsign_token.flash", MEMORY_KIB=8, PASSES=1),
         mock.patch("leafsignd.master.AuditKey", _QuickAuditKey),
+        mock.patch.object(Secret, "__init__", _unlocked_page),
+        mock.patch("leafsign_core.keyring._share_key", functools.lru_cache(keyring._share_key)),
+        mock.patch("leafsign_token.session.PinKey", _pin_key),
     ):
         yield
 
