@@ -56,6 +56,27 @@ def test_sample_configuration_is_valid_and_shows_the_true_defaults(units):
     assert all(f"#{field.name} = " in sample for field in dataclasses.fields(config.Limits))
 
 
+def system_calls(group):
+    listed = subprocess.check_output(
+        [tool("systemd-analyze"), "syscall-filter", group], text=True
+    ).splitlines()
+    names = [line.strip() for line in listed[1:] if line.strip() and "#" not in line]
+    return {call for name in names for call in (system_calls(name) if name[0] == "@" else [name])}
+
+
+def test_daemon_stays_within_the_units_system_call_and_memory_rules(site):
+    trace = site.folder / "trace"
+    site.stop()
+    site.start(tool("strace"), "-f", "-o", trace).init().unlock()
+    site.client.sign(bytes(1 << 20), format="cms")
+    site.stop()
+    text = trace.read_text()
+    used = set(re.findall(r"^\d+\s+(\w+)\(", text, re.M))
+    assert "mlock" in used and used - (system_calls("@system-service") - system_calls("@privileged")) == set()
+    assert set(re.findall(r"socket(?:pair)?\((AF_\w+)", text)) == {"AF_UNIX"}
+    assert not re.search(r"PROT_WRITE\|PROT_EXEC|mprotect\(.*PROT_EXEC", text)
+
+
 def test_socket_activation_and_notification():
     with Site() as site, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(str(site.folder / "notify"))

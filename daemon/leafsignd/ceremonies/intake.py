@@ -1,5 +1,7 @@
 """Who gets the shares of a new set."""
 
+from collections.abc import Collection
+
 from leafsign_core.errors import TokenError
 from leafsign_core.keyring import check_label, short
 from leafsign_core.terms import SetTerms
@@ -17,8 +19,12 @@ def describe_set(terms: SetTerms) -> str:
 class Intake:
     """A share number is bound to one token for good. Two tokens with one share would let quorums miss."""
 
-    def __init__(self, terms: SetTerms) -> None:
+    def __init__(self, terms: SetTerms, before: Collection[Holder] = ()) -> None:
         self.terms = terms
+        # A newcomer is not given the label of a holder who may be staying, or leaving.
+        numbered = (f"holder {number}" for number in range(1, terms.shares + len(before) + 1))
+        old_labels = {holder.label for holder in before}
+        self._names = terms.holders or [name for name in numbered if name not in old_labels]
         self.holders: dict[bytes, Holder] = {}
 
     def __str__(self) -> str:
@@ -35,8 +41,7 @@ class Intake:
         if not self.missing:
             raise TokenError(f"all {self.terms.shares} shares have their token", "present one of those again")
         taken = {holder.label for holder in self.holders.values()}
-        names = self.terms.holders or [f"holder {number}" for number in range(1, self.terms.shares + 1)]
-        free = [name for name in names if name not in taken]
+        free = [name for name in self._names if name not in taken]
         own = token.info.shown.label if token.info.shown and token.info.has_pin else None
         keeps_own = own in free if self.terms.holders else own not in taken
         label = token.label or (own if own and keeps_own else free[0])

@@ -42,10 +42,9 @@ class Step(enum.Enum):
 class Reshare(Ceremony):
     def __init__(self, context: Context, terms: Terms) -> None:
         super().__init__(context, terms)
-        context.store.require()
         if terms.new_set is None:
             raise BadInput("a reshare needs a threshold and a number of shares")
-        self._intake = Intake(terms.new_set)
+        self._intake = Intake(terms.new_set, self.keyring.holders)
         self._ballot = int(context.clock()).to_bytes(8) + self.nonce
         self._unfinished: m.Retirement | None = None
         self._leavers: dict[bytes, Holder] = {}

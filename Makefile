@@ -1,0 +1,42 @@
+# Each target does its own set-up, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+BUILT_FROM := pyproject.toml setup.py $(wildcard core/leafsign_core/lms/c/*)
+# The vectors' tallest trees take days; name them in LONG to run them.
+LONG ?= not H20 and not H25 and not (H15 and (hashlib or portable))
+
+.PHONY: demo test test-long lint bench clean
+
+demo: .venv/installed
+	$(BIN)/leafsign demo $${IMAGE:+-- "$$IMAGE"}
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n auto --dist worksteal
+
+test-long: .venv/installed-dev
+	$(BIN)/pytest -n auto -rP -m long -k "$(LONG)"
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+bench: .venv/installed-dev
+	PYTHONPATH=tests $(BIN)/python benchmarks/bench.py $${HASH_SIGS:+--hash-sigs "$$HASH_SIGS"}
+
+clean:
+	rm -rf .venv .tools build dist demo-output *.egg-info core/leafsign_core/lms/*.so
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "leafsign needs Python 3.11 or later; name one with PYTHON=..." >&2; exit 2; }
+	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 2; }
+
+.venv/installed: $(BUILT_FROM) | $(BIN)/python
+	$(PIP) --editable .
+	@touch $@
+
+.venv/installed-dev: $(BUILT_FROM) | $(BIN)/python
+	$(PIP) --editable '.[dev]'
+	@touch .venv/installed $@
