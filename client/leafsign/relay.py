@@ -136,5 +136,7 @@ class Relay:
         return pin
 
     def _update(self, view: View) -> None:
+        if view["purpose"] == "reshare" and view["terms"] != self.view.get("terms"):
+            self._pins.clear()  # They were typed for other terms.
         self.view = view
         self._holder.show(view)

@@ -30,7 +30,7 @@ class Key:
     lease:   the latest lease. It is a record only: no lease outlives its process.
     counter: every leaf that has signed here lies below it.
     top:     the top tree's I and root; empty until the tree has been built.
-    draft:   `key create` was begun here and not finished. A draft has no claim to its name.
+    draft:   `key create` was begun here and not finished. It is not listed or unlocked.
     """
 
     descriptor: Descriptor
@@ -51,13 +51,18 @@ class Key:
     def id(self) -> bytes:
         return self.descriptor.id
 
+    @property
+    def takes_hours(self) -> bool:
+        """Such a tree is built only when asked for by name: it may be a mistake that was cancelled."""
+        return not self.top and self.descriptor.params.top.h > 20
+
     @cached_property
     def public_key(self) -> bytes:
         """The raw HSS form."""
         if not self.top:
             raise BadInput(
                 f'key "{self.name}" is known from a token, but its tree has not been built here',
-                "run `leafsign unlock` or `leafsign recover`",
+                f"run `leafsign unlock --key {self.name}`",
                 code="key-not-built",
             )
         params = self.descriptor.params

@@ -229,16 +229,35 @@ def test_key_name_known_only_to_a_token_is_not_given_out_again():
         world.signers[1].create("boot", world.tokens[:0:-1])
 
 
-def test_abandoned_key_takes_neither_the_name_nor_the_place_of_the_real_one():
+def test_abandoned_key_keeps_its_name_and_can_be_finished():
     world = World().init()
     world.signer.create("boot", world.tokens[:1], levels="5/1")
     world.signer.service.desk.end("cancelled")
-    world.signer.create("boot", world.tokens[:2], levels="5/2")
+    assert len(world.signer.unlock(world.tokens).ceremony.result["leases"]) == 1
+    with pytest.raises(BadInput, match="unfinished `key create`"):
+        world.signer.create("boot", world.tokens[1:], levels="5/2")
+    assert world.signer.create("boot", world.tokens[1:], levels="5/1").state == "done"
+    assert world.tokens[0].info.keys[1].descriptor == world.signer.key("boot").descriptor
+
+
+def test_two_keys_of_one_name_are_both_kept_and_reported():
+    world = World(signers=2).init()
+    world.signers[1].recover(world.tokens)
+    world.signers[1].create("boot", world.tokens[:1])
+    world.signer.create("boot", world.tokens[1:])
     real = world.signer.key("boot").public_key
-    assert len(world.signer.unlock(world.tokens).ceremony.result["leases"]) == 2
-    world.signer.boot(None)
-    assert "two keys are called" in world.signer.recover(world.tokens).ceremony.notices[0]
+    world.signer.unlock(world.tokens[1:])
+    assert "two keys are called" in Signer(world).recover(world.tokens).ceremony.notices[0]
+    assert "two keys are called" in world.signer.unlock(world.tokens).ceremony.notices[1]
     assert world.signer.key("boot").public_key == real
+
+
+def test_cancelled_key_that_takes_hours_holds_up_no_recovery_or_unlock():
+    world = World().init()
+    world.signer.create("typo", world.tokens[:1], levels="25/8")
+    world.signer.boot(None)
+    assert "takes hours" in world.signer.recover(world.tokens).ceremony.notices[0]
+    assert len(world.signer.unlock(world.tokens).ceremony.result["leases"]) == 1
 
 
 def test_keys_share_no_tree():

@@ -119,3 +119,49 @@ def test_minority_reshare_retires_enough_tokens_to_stop_every_quorum():
     assert world.signer.reshare(2, world.tokens[:3], world.tokens[5:]).state == "open"
     assert world.signer.reshare(2, world.tokens[:4], world.tokens[5:]).state == "done"
     assert len(world.granting_sets()) == 1
+
+
+def test_marks_carry_over_to_tokens_that_are_all_new():
+    world = World(5).init()
+    world.signer.unlock(world.tokens[1:3], 5)
+    world.signer.sign()
+    world.signer.reshare(2, world.tokens[:2], world.tokens[3:])
+    world.signer.boot(None)
+    world.signer.recover(world.tokens[3:])
+    world.signer.unlock(world.tokens[3:])
+    assert world.signer.sign() == [5]
+
+
+def test_minority_set_is_not_learnt_from_a_mere_quorum():
+    world = World(7).init()
+    old, new = world.tokens[:2], world.tokens[3:]
+    sitting = world.signer.open(Terms("reshare", SetTerms(2, 4, True)))
+    for token in [*new, *old, *new, *old, *new]:
+        world.signer.present(sitting, token, new=token in new)
+    world.signer.service.lock("test")
+    world.signer.unlock(new[:2], 4)
+    world.signer.sign()
+    world.signer.boot(None)
+    assert "has retired these tokens" in world.signer.recover(old).ceremony.notices[0]
+    with pytest.raises(TokenError, match="minority quorum cannot tell"):
+        world.signer.unlock(new[2:])
+    world.signer.service.desk.end("cancelled")
+    world.signer.recover(new[1:])
+    world.signer.unlock(new[2:])
+    assert world.signer.sign() == [4]
+
+
+def test_repeated_reshare_erases_the_tokens_that_the_first_did_not_reach():
+    world = World(5).init()
+    old, new = world.tokens[:2], world.tokens[3:]
+    run_until(world.signer, Step.ACTIVATE, old, new)
+    world.blackout(0)
+    assert world.signer.reshare(2, old, new).state == "done"
+    assert not any(token.info.has_pin for token in old)
+
+
+def test_cancelling_says_who_keeps_a_staged_share():
+    world = World(5).init()
+    sitting = run_until(world.signer, Step.RETIRE, world.tokens[:2], world.tokens[3:])
+    world.signer.service.desk.end("cancelled")
+    assert sitting.ceremony.notices[0].count('"holder ') == 2

@@ -150,13 +150,15 @@ class Histories(RuleBasedStateMachine):
 class SurvivableHistories(Histories):
     """Besides no reuse: never two sets that grant, and never none that can be brought to."""
 
+    rescue_every = 1
+
     @invariant()
     def at_most_one_set_grants(self):
         assert self.world is None or len(self.world.granting_sets()) <= 1
 
     def teardown(self):
         """Whatever happened, the tokens alone still bring the key back, at a leaf that has not signed."""
-        if self.world and sys.exception() is None:
+        if self.world and sys.exception() is None and totals["histories"] % self.rescue_every == 0:
             self.world.power.cut_at = None
             signer, tokens = self.world.rescue()
             with contextlib.suppress(KeyExhausted):

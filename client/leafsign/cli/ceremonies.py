@@ -3,7 +3,7 @@
 import click
 
 from leafsign import relay, wire
-from leafsign.cli.output import say
+from leafsign.cli.output import say, warn
 from leafsign.cli.presenting import Presenter, key_options, key_terms, set_options, set_terms, token_options
 from leafsign_core.errors import BadInput
 from leafsign_core.terms import Terms
@@ -69,4 +69,6 @@ def cancel() -> None:
     admin = wire.admin()
     if view := relay.current(admin):
         view = admin.json("DELETE", f"/v1/ceremonies/{view['id']}")
+        for notice in view["notices"]:
+            warn(notice)
     say(f"{view['state']}: {view['terms']}" if view else "no ceremony is open")

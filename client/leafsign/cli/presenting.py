@@ -70,7 +70,10 @@ def _result(view: View) -> list[str]:
             f'unlocked key "{each["key"]}" for {each["signatures"]:,} signatures' for each in result["leases"]
         ]
     if view["purpose"] == "reshare":
-        return [f"reshared to {quoted(result['holders'])}", "reset any old token that did not take part"]
+        return [
+            f"reshared to {quoted(result['holders'])}",
+            "reset every old token that `leafsign token info` does not show as erased",
+        ]
     if view["purpose"] == "export":
         return ["the backup is ready: its opener collects it by repeating `leafsign share export`"]
     made = {"init": "made a keyring with", "key create": "created"}.get(view["purpose"], "recovered")

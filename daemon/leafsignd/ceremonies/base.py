@@ -102,6 +102,12 @@ class Ceremony:
 
     def admit(self, token: Visitor, seat: m.Seat) -> Script[None]:
         """Take the token's share, and make the disk know all that the token knows."""
+        theirs = seat.share_set
+        if theirs.id != self.keyring.share_set.id and theirs.witnesses > theirs.threshold:
+            raise TokenError(
+                f"{token} shows a reshare to {theirs}, and a minority quorum cannot tell all that set has granted",
+                f"run `leafsign cancel`, then `leafsign recover` with {theirs.witnesses} of its tokens",
+            )
         for mark in token.info.keys:
             floor = self.floor(mark.descriptor.id)
             if (
@@ -136,6 +142,17 @@ class Ceremony:
             self.notices.append(text)
             self.context.log.append(event or "notice", ceremony=self.nonce.hex(), text=text, **fields)
 
+    def notice_oddities(self, key: Key) -> None:
+        if key.name != key.descriptor.name:
+            self.notice(
+                f'two keys are called "{key.descriptor.name}", and one is "{key.name}" here: compare their '
+                "fingerprints with the devices' before you sign"
+            )
+        if key.takes_hours:
+            self.notice(
+                f'key "{key.name}" takes hours to build; `leafsign unlock --key {key.name}` does that'
+            )
+
     def _catch_up(self, token: Visitor, seat: m.Seat) -> None:
         keyring = self.keyring
         if seat.share_set.id != keyring.share_set.id:
@@ -151,6 +168,7 @@ class Ceremony:
             name, floor = keyring.by_id[mark.descriptor.id].name, self.floor(mark.descriptor.id)
             if key is None or key.draft:
                 self.notice(f'learnt key "{name}" from {token}')
+                self.notice_oddities(keyring.by_id[mark.descriptor.id])
             if free > floor:
                 self.notice(
                     f'{token} is ahead of this disk on key "{name}" (leaf {free:,}, not {floor:,}): the disk '

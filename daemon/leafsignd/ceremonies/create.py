@@ -22,14 +22,15 @@ class CreateKey(Ceremony):
             raise BadInput("key creation needs a key")
         if terms.new_key.name in self.keyring.by_name:
             raise _taken(terms.new_key.name, "", "choose another name")
-        # Tokens may hold the descriptor of an attempt that was cut short. Taking it up leaves no stray key.
+        # Tokens may hold the descriptor of an attempt that was cut short, and no other signer could tell it
+        # from a finished key. So that attempt keeps its name, and can only be finished.
         wanted = terms.new_key
-        drafts = (
-            k
-            for k in self.keyring.keys
-            if k.draft and k.descriptor == describe_key(wanted, k.descriptor.salt)
-        )
+        drafts = (key for key in self.keyring.keys if key.draft and key.name == wanted.name)
         self._key = next(drafts, Key(describe_key(wanted), wanted.name, draft=True))
+        begun = self._key.descriptor
+        if begun != describe_key(wanted, begun.salt):
+            where = f" ({begun.levels}, {begun.hash}) on tokens, from an unfinished `key create`"
+            raise _taken(wanted.name, where, "finish it with the same options, or choose another name")
 
     def describe(self) -> str:
         return f"create {self.terms.new_key}"

@@ -104,15 +104,14 @@ class Recover(Ceremony):
         for holder in believed:
             keyring = keyring.with_holder(holder)
         for key in keyring.by_name.values():
-            if key.name != key.descriptor.name:
-                self.notice(
-                    f'two keys are called "{key.descriptor.name}"; the other one is "{key.name}" here'
-                )
+            self.notice_oddities(key)
+        if any(self._tokens[holder.index].info.retired for holder in believed):
+            self.notice("a reshare has retired these tokens: finish it, or recover with the new set's tokens")
         self.context.store.save(keyring)
         super().prepare()
 
     def wanted_trees(self) -> list[Key]:
-        return sorted(self.keyring.by_name.values(), key=lambda key: key.descriptor.params.top.h)
+        return [key for key in self.keyring.by_name.values() if not key.takes_hours]
 
     def commit(self) -> None:
         super().commit()

@@ -101,6 +101,9 @@ class Reshare(Ceremony):
         seat = self._seat(token)
         if seat and seat.share_set.id != self.keyring.share_set.id:
             yield from self.admit(token, seat)
+        old = token.info.seat
+        if old and not seat and old in token.info.seats and token.info.tries and not token.new:
+            self._leavers[token.identity] = token.holder(old)  # An earlier reshare did not get to erase it.
         if self._step not in (Step.ACTIVATE, Step.ERASE):
             self._look_for_other_attempts(token)
         did = []
@@ -221,6 +224,15 @@ class Reshare(Ceremony):
 
     def commit(self) -> None:
         self.result = {"holders": [holder.label for holder in self.keyring.holders]}
+
+    def close(self) -> None:
+        super().close()
+        staged = ", ".join(f'"{holder.label}"' for holder in self._done[Step.STAGE].values())
+        if staged and self._step in (Step.STAGE, Step.RETIRE):
+            self.notices.append(
+                f"{staged} keep their new shares, which can give the master seed: finish the reshare, or, if "
+                "no old token shows as retired, reset those that hold no other share"
+            )
 
     def secrets(self) -> list[Secret]:
         return [*super().secrets(), *self._dealt]

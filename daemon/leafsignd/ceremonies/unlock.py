@@ -133,7 +133,8 @@ class Unlock(Ceremony):
 
     def _wanted(self) -> list[Key]:
         keyring = self.keyring
-        return [keyring.named(name) for name in dict.fromkeys(self.terms.keys or keyring.by_name)]
+        usual = [name for name, key in keyring.by_name.items() if not key.takes_hours]
+        return [keyring.named(name) for name in dict.fromkeys(self.terms.keys or usual or keyring.by_name)]
 
     def _unleased(self, key: Key) -> int:
         params = key.descriptor.params

@@ -117,7 +117,8 @@ def require_seat(keyring: Keyring, token: Visitor) -> m.Seat | None:
     ):
         raise TokenError(
             f"{token} belongs to an older set of shares, which a reshare replaced",
-            "present a token of the current set; `leafsign token reset` frees this one",
+            "present a token of the current set, and reset this one only once that set has unlocked; if that "
+            "set was never completed, run `leafsign recover` on an empty state folder",
             code="older-set",
         )
     return seat
