@@ -129,8 +129,11 @@ def prepared(message: Message, prehash: str | None) -> Iterator[bytes | Upload]:
             stream = stack.enter_context(_spooled(stream))
         start = stream.tell()
         head = stream.read(_SMALL)
-        # Reading on settles it: the size of a file under /proc says nothing.
-        yield Upload(stream, start, stream.seek(0, os.SEEK_END) - start) if stream.read(1) else head
+        more = stream.read(1)
+        size = stream.seek(0, os.SEEK_END) - start if more else 0
+        if more and size <= len(head):
+            raise BadInput("the file has more bytes than its size says", "copy it to an ordinary file first")
+        yield Upload(stream, start, size) if more else head
 
 
 @contextlib.contextmanager

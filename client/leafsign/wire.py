@@ -142,6 +142,7 @@ def _send(connection: socket.socket, head: bytes, body: bytes | Upload) -> None:
         return
     connection.sendall(head, socket.MSG_NOSIGNAL)
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _CHUNK)
+    body.stream.seek(body.start)
     sent = 0
     # Only a plain file: a wrapper such as GzipFile has a descriptor too, with other bytes behind it.
     if type(body.stream) is io.BufferedReader and type(body.stream.raw) is io.FileIO and body.size > _CHUNK:

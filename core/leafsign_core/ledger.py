@@ -57,6 +57,7 @@ class Ledger:
         self.warnings: list[str] = []
         self._leases: dict[str, _Lease] = {}
         self._without_lease = 0
+        self._file_starts: set[tuple[str, str]] = set()
         # Eight bytes for each leaf seen: a digest of what it signed.
         self._signed: dict[tuple[str, int], array[int]] = {}
 
@@ -103,16 +104,19 @@ class Ledger:
         return found
 
     def _chain_for(self, name: str, record: Record) -> Chain:
+        start = (record["log"], record["prev"])
         same_log = [chain for chain in self.chains if chain.log == record["log"]]
         chain = next((chain for chain in same_log if chain.head == record["prev"]), None)
         if chain is None:
-            if same_log and record["seq"] >= max(chain.next for chain in same_log):
+            # A second chain of one log is a copy, or a restored folder's: it starts where another file does.
+            if same_log and record["seq"] and start not in self._file_starts:
                 raise InvalidSignature("the file does not follow on from the one before; records are missing")
             first = record["seq"]
             chain = Chain(record["log"], first, first, record["prev"] if first else audit.FIRST_PREV)
             chain.leases_unknown = first > 0
             self.chains.append(chain)
         chain.files.append(name)
+        self._file_starts.add(start)
         return chain
 
     def _follow(self, chain: Chain, record: Record) -> None:

@@ -36,6 +36,7 @@ class AuditLog:
         self._queue: deque[tuple[Place, bytes]] = deque()
         self._writing = threading.Lock()
         self.failure: StorageError | None = None
+        self.reopened = 0
         self.key: AuditKey | None = None
         self.unchecked = self.unchecked_signatures = 0
         self._open()
@@ -90,6 +91,7 @@ class AuditLog:
             if self._cut.file in self.files():
                 self._folder.truncate(audit.file_name(self._cut.file), self._cut.offset)
             self._queue.clear()
+            self.reopened += 1
             self.failure = None
             try:
                 self._open()

@@ -99,10 +99,10 @@ class _Reader:
         return value
 
     def _number(self, path: Path, value: object) -> int:
-        if type(value) is not int or not 0 < value < 1 << 50:
-            raise self._error(
-                path, f"{path[-1]} must be a whole number above 0", "write it with no quotes or unit"
-            )
+        most = 365 * 86400 if path[-1].endswith("_seconds") else 1 << 50
+        if type(value) is not int or not 0 < value <= most:
+            problem = f"{path[-1]} must be a whole number from 1 to {most}"
+            raise self._error(path, problem, "write it with no quotes or unit")
         return value
 
     def _ids(self, path: Path, value: object) -> frozenset[int]:

@@ -64,6 +64,7 @@ def listen(path: str, mode: int, inherited: dict[str, socket.socket]) -> Iterato
         before = os.umask(0o777 & ~mode)
         try:
             listener.bind(path)
+            listener.listen(1024)
         finally:
             os.umask(before)
     except OSError as error:

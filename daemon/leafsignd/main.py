@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import signal
 import sys
 from importlib import resources
 
@@ -65,6 +66,7 @@ def main(
 def _serve(state: str, signing: str, admin: str, config_path: str | None, settings: config.Config) -> None:
     if os.path.realpath(signing) == os.path.realpath(admin):
         raise BadInput("--socket and --admin-socket are the same path", "give each its own")
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until there is a daemon to reload.
     forbid_dumps()
     inherited = host.inherited_sockets()
     # Find out now, not in the middle of a ceremony, if the kernel or locked memory does not work.

@@ -1,3 +1,5 @@
+import asyncio
+import errno
 import hashlib
 import json
 import shutil
@@ -7,9 +9,10 @@ import pytest
 
 import leafsign
 from leafsign_core import audit
-from leafsign_core.storage import Folder
+from leafsign_core.storage import Folder, StorageError
 from leafsignd import refusals, retries
 from leafsignd.audit import AuditLog
+from leafsignd.http.flusher import Flusher
 from leafsignd.retries import Retries
 from support.disk import Disk
 from support.site import Site
@@ -105,6 +108,10 @@ def test_rewriting_the_log_is_detected(site):
     assert "were rewritten" in verify(rechained(records[:at] + records[at + 1 :]))
     assert "checkpoint is missing" in verify(rechained(r for r in records if r["event"] != "checkpoint"))
     assert "no checkpoint covers the last 1 records" in verify(rechained(records[: at + 1]), 0)
+    # Rewritten and padded at the end of one file, with the rest, checkpoint and all, moved to the next.
+    first = site.file("first", rechained([*records[:at], {**records[at], "size": 4}, records[0]]))
+    second = site.file("second", b"".join(data.splitlines(True)[at + 1 :]))
+    assert "does not follow" in site.run("audit", "verify", first, second, status=1).stderr
     with Site() as forger:
         forger.start().init("5/2")
         assert "another audit key" in verify((forger.state / "audit-000001.jsonl").read_bytes())
@@ -130,6 +137,23 @@ def test_logs_together_show_a_reuse_but_a_copy_is_none(site):
     assert "two leases" in site.run("audit", "verify", first, site.state, status=1).stderr
     site.client.sign(b"two")
     assert "signed twice" in site.run("audit", "verify", first, site.state, status=1).stderr
+
+
+def test_record_dropped_by_reopening_the_log_is_not_reported_durable():
+    async def scenario():
+        disk = Disk()
+        log = AuditLog(Folder(disk, "/state"), lambda: 0, 1 << 20)
+        log.append("signature")
+        waiting = asyncio.create_task(Flusher(log).durable())
+        await asyncio.sleep(0)
+        disk.power.fail_after(0, errno.EIO)
+        with pytest.raises(StorageError):
+            log.flush()
+        log.reopen()
+        with pytest.raises(leafsign.DaemonError):
+            await waiting
+
+    asyncio.run(scenario())
 
 
 def test_refusals_are_rationed_but_all_counted(site):

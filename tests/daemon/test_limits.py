@@ -2,6 +2,7 @@ import contextlib
 import gzip
 import json
 import resource
+import shutil
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -11,6 +12,7 @@ import pytest
 import leafsign
 from support.checker import Checker
 from support.site import wait_until
+from support.users import curl_as
 
 
 def connect(site, data=b""):
@@ -53,6 +55,15 @@ def test_too_much_is_refused_before_the_upload_and_costs_no_leaf(site):
     assert refusal(connect(site, post(1, f"X-Long: {'x' * 3000}\r\n"))) == (400, "bad-request")
     assert refusal(connect(site, post(1, 30 * "X-Many: x\r\n"))) == (400, "bad-request")
     assert refusal(connect(site, b"\x16\x03\x01 not HTTP\r\n\r\n")) == (400, "bad-request")
+    assert refusal(connect(site, post(1, "Content-Type: multipart/form-data\r\n") + b"x")) == (
+        400,
+        "bad-input",
+    )
+    assert refusal(connect(site, b"POST /v1/keys/default/sign HTTP/1.1\r\nHost: x\r\n\r\n")) == (
+        400,
+        "bad-input",
+    )
+    assert "more bytes than its size" in site.run("sign", "/dev/urandom", "-o", "out", status=2).stderr
     packed = gzip.compress(b"image")
     assert refusal(connect(site, post(len(packed), "Content-Encoding: gzip\r\n") + packed)) == (
         400,
@@ -66,6 +77,18 @@ def test_too_much_is_refused_before_the_upload_and_costs_no_leaf(site):
             assert refusal(connect(site, post(1 << 16))) == (503, "busy")
     assert site.key()["lease_remaining"] == 5
     assert site.client.sign(bytes(1 << 20), wait=30)
+
+
+def test_uploads_leave_room_for_other_users_and_on_the_disk(site):
+    def upload(size):
+        connection = connect(site, post(size, "Expect: 100-continue\r\n"))
+        return connection, b"100 Continue" in connection.recv(100, socket.MSG_PEEK)
+
+    limited(site, max_uploads=4, max_message_bytes=1 << 50, max_spool_bytes=1 << 50).socket.chmod(0o666)
+    most_of_the_disk = shutil.disk_usage(site.state).free * 7 // 10
+    uploads = [upload(size) for size in (most_of_the_disk, most_of_the_disk, 50_000, 50_000, 50_000)]
+    assert [admitted for _, admitted in uploads] == [True, False, True, True, False]
+    assert curl_as(site, 61001, data=bytes(50_000)) == 200
 
 
 def test_stalled_broken_and_idle_clients_are_dropped_and_cost_no_leaf(site):

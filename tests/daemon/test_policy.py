@@ -101,6 +101,7 @@ def test_daemon_does_not_start_on_a_bad_file(site):
         ('[limits]\nidle_seconds = "5"\n', "line 2: idle_seconds must be a whole number"),
         ("[keys.a]\nquota = true\n", "line 2: quota must be a whole number"),
         ("[keys]\nusers = []\n", "line 2: users must be a table"),
+        ("[limits]\nceremony_seconds = 999999999999\n", "line 2: ceremony_seconds must be"),
         ("version = 2\n", "line 1: this release reads version 1"),
         ("[keys.a]\nquota = \n", "line 2"),
     ],

@@ -1,3 +1,5 @@
+import errno
+import os
 import signal
 import socket
 import threading
@@ -6,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import leafsign
+from leafsign.wire import Upload
 from leafsignd import retries
 from support.site import wait_until
 from support.world import CALLER, World, quick_crypto
@@ -53,6 +56,19 @@ def test_client_retries_a_broken_connection_without_a_second_leaf(site):
         threading.Thread(target=lose_the_first_reply, args=[listener], daemon=True).start()
         signature = leafsign.Client(site.folder / "flaky.sock").sign(b"image")
     assert replies[0].endswith(signature) and site.key()["lease_remaining"] == 4
+
+
+def test_retry_sends_a_large_file_from_its_start_where_sendfile_is_unsupported(site, monkeypatch):
+    def unsupported(*arguments):
+        raise OSError(errno.EINVAL, "Invalid argument")
+
+    site.init().unlock()
+    image = site.file("image", os.urandom(2 << 20))
+    monkeypatch.setattr(os, "sendfile", unsupported)
+    with open(image, "rb") as stream:
+        stream.seek(1000)  # As an attempt that broke off would leave it.
+        reply = site.client._wire.request("POST", "/v1/keys/default/sign", Upload(stream, 0, 2 << 20))
+    leafsign.verify(site.client.public_key(), image, reply.body)
 
 
 def test_sign_waits_for_an_unlock(site):

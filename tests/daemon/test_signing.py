@@ -117,8 +117,9 @@ def test_curl_alone_signs(site, size):
     refusal = fetch("sign", "--data-binary", f"@{image}")
     assert refusal.returncode and json.loads(refusal.stdout)["code"] == "locked"
     site.unlock()
-    for framing in ([], ["-H", "Transfer-Encoding: chunked"]):
-        signature = fetch("sign?format=lms", "--data-binary", f"@{image}", *framing).stdout
+    posted = ["--data-binary", f"@{image}"]
+    for options in (["-T", image, "-X", "POST"], posted, [*posted, "-H", "Transfer-Encoding: chunked"]):
+        signature = fetch("sign?format=lms", *options).stdout
         assert pyhsslms.LmsPublicKey.deserialize(fetch("public-key?format=lms").stdout).verify(
             image.read_bytes(), signature
         )

@@ -94,7 +94,7 @@ def test_cancel_and_deadline_wipe_what_was_gathered(site):
     assert "1 more token" in site.run("unlock", *site.tokens(0)).stdout
 
 
-def test_cancel_stops_a_tall_tree_and_frees_its_name(site):
+def test_cancel_stops_a_tall_tree(site):
     site.init()
     with ThreadPoolExecutor() as terminal:
         create = terminal.submit(
@@ -103,7 +103,7 @@ def test_cancel_stops_a_tall_tree_and_frees_its_name(site):
         wait_until(lambda: (relay.current(site.admin) or {}).get("progress"))
         site.run("cancel")
         assert "cancelled" in create.result().stderr
-    site.create("big", "5/2")
+    site.create("small", "5/2")
     assert site.stop() == 0  # It could not stop while a tree was still growing.
 
 

@@ -36,7 +36,8 @@ def demo(file: str | None, out: str, keep: bool) -> None:
             raise BadInput(f"{image} is not a regular file", "name a firmware image")
     Path(out).mkdir(parents=True, exist_ok=True)
     signature, public_key = Path(out, f"{image.name}.sig").absolute(), Path(out, "default.pub").absolute()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stop in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(stop, signal.default_int_handler)
     with (
         tempfile.TemporaryDirectory(prefix="leafsign-", dir=_short_temp()) as name,
         _Shell(Path(name)).open() as shell,

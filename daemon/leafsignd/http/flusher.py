@@ -5,6 +5,8 @@ import contextlib
 import threading
 from queue import SimpleQueue
 
+from leafsign_core.errors import DaemonError
+from leafsign_core.storage import StorageError
 from leafsignd.audit import AuditLog
 
 
@@ -16,9 +18,11 @@ class Flusher:
 
     async def durable(self) -> None:
         """Return once every record appended so far is on disk."""
-        future = asyncio.get_running_loop().create_future()
-        future.get_loop().call_soon(self._waiting.put, future)
+        future, reopened = asyncio.get_running_loop().create_future(), self._log.reopened
+        future.get_loop().call_soon(self._waiting.put, future)  # Requests under way get into the same flush.
         await future
+        if self._log.reopened != reopened:  # The flush that succeeded may not have had our record.
+            raise DaemonError("the audit log failed meanwhile", "unlock again", code=StorageError.code)
 
     def _flush_for_ever(self) -> None:
         while True:

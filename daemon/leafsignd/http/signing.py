@@ -55,7 +55,9 @@ class Signing:
         if not service.retries.find(caller.uid, order.request_id) and not self._is_being_answered(order):
             service.ready_signer(key, caller)  # Refuse before the upload where that is possible.
         envelopes.prepare(order.format, key.public_key, 0, tuple)
-        async with self._uploads.receive(request, service.config.limits, rules.max_message_bytes) as message:
+        async with self._uploads.receive(
+            request, caller.uid, service.config.limits, rules.max_message_bytes
+        ) as message:
             envelope = envelopes.prepare(order.format, key.public_key, message.size, message.chunks)
             async with self._turn(order):
                 signature, replayed = await self._replay(order, message), True

@@ -22,7 +22,8 @@ RESERVE = 64 << 20
 
 
 class Message:
-    def __init__(self) -> None:
+    def __init__(self, uid: int) -> None:
+        self.uid = uid
         self.size = 0
         self.data = b""
         self.file: IO[bytes] | None = None
@@ -59,31 +60,27 @@ class Message:
 class Uploads:
     def __init__(self, folder: str, threads: Executor) -> None:
         self._folder, self._threads = folder, threads
-        self._spooled = self._files = 0
+        self._spooling: set[Message] = set()
 
     @contextlib.asynccontextmanager
     async def receive(
-        self, request: web.BaseRequest, limits: Limits, allowed: int | None
+        self, request: web.BaseRequest, uid: int, limits: Limits, allowed: int | None
     ) -> AsyncIterator[Message]:
         """`allowed` is the largest message that the key's policy lets through."""
-        message = Message()
+        message = Message(uid)
         try:
             await self._fill(message, request, limits, allowed)
             yield message
         finally:
-            self._spooled -= message.reserved
+            self._spooling.discard(message)
             if message.file:
-                self._files -= 1
                 self._threads.submit(message.file.close)  # Freeing gigabytes takes a while.
 
     async def _fill(
         self, message: Message, request: web.BaseRequest, limits: Limits, allowed: int | None
     ) -> None:
         loop, declared = asyncio.get_running_loop(), request.content_length or 0
-        if request.headers.get("Content-Encoding", "identity").lower() != "identity":
-            raise BadInput(
-                "a Content-Encoding would leave it unclear which bytes to sign", "send the bytes as they are"
-            )
+        _require_plain_bytes(request)
         self._make_room(message, declared, limits, allowed)
         if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
             request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
@@ -93,7 +90,7 @@ class Uploads:
             message.size += len(chunk)
             if message.size > message.reserved:
                 self._make_room(message, message.size, limits, allowed)
-            if message.file and message.size - handed_over >= BUFFERS // max(self._files, 4):
+            if message.file and message.size - handed_over >= BUFFERS // max(len(self._spooling), 4):
                 await self._spool(message, parts)
                 parts, handed_over = [], message.size
         if message.file is None:
@@ -116,25 +113,39 @@ class Uploads:
             raise BadInput(f"the daemon takes messages of at most {most:,} bytes", _LARGE, code="too-large")
         if size <= max(IN_MEMORY, message.reserved):
             return
-        more = size - message.reserved
+        others = self._spooling - {message}
+        own = [each for each in others if each.uid == message.uid]
+        # No user's uploads take the last quarter of either limit.
+        for group, part in ((others, 1.0), (own, 0.75)):
+            if message.file is None and group and len(group) >= part * limits.max_uploads:
+                raise _busy("too many large messages are under way")
+            if group and size + sum(each.reserved for each in group) > part * limits.max_spool_bytes:
+                raise _busy("the spool has no room for this message")
+        to_come = size - message.size + sum(each.reserved - each.size for each in others)
         try:
             disk = os.statvfs(self._folder)
-            if (
-                self._spooled + more > limits.max_spool_bytes
-                or more + RESERVE > disk.f_bavail * disk.f_frsize
-            ):
-                raise _busy("the spool has no room for this message")
-            if message.file is None:
-                if self._files >= limits.max_uploads:
-                    raise _busy("too many large messages are under way")
-                message.file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-                self._files += 1
-            self._spooled, message.reserved = self._spooled + more, size
+            if to_come + RESERVE > disk.f_bavail * disk.f_frsize:
+                raise _busy("the disk has no room for this message")
+            message.file = message.file or tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+            message.reserved = size
+            self._spooling.add(message)
         except OSError as error:
             raise _busy(f"cannot spool the message: {error.strerror}") from None
 
 
 _LARGE = "sign a digest with --prehash, or ask the operator to raise max_message_bytes"
+
+
+def _require_plain_bytes(request: web.BaseRequest) -> None:
+    """Refuse what would sign other bytes than the caller meant."""
+    headers, hint = request.headers, "send the message itself as the body: `curl -T FILE -X POST`"
+    transfer = headers.get("Transfer-Encoding", "").lower()
+    if not transfer and request.content_length is None:
+        raise BadInput("the request has no body", hint)
+    if headers.get("Content-Encoding", "identity").lower() != "identity" or transfer not in ("", "chunked"):
+        raise BadInput("an encoded body leaves it unclear which bytes to sign", hint)
+    if headers.get("Content-Type", "").lower().startswith("multipart/form-data"):
+        raise BadInput("the body is a form, which would be signed with its wrapping", hint)
 
 
 def _busy(cause: str) -> DaemonError:
