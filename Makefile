@@ -12,7 +12,7 @@ demo: .venv/installed
 	$(BIN)/leafsign demo $${IMAGE:+-- "$$IMAGE"}
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/pytest -n $$(($$(nproc) + 1)) --dist worksteal
 
 test-long: .venv/installed-dev
 	$(BIN)/pytest -n auto -rP -m long -k "$(LONG)"

@@ -37,8 +37,9 @@ def refusal(connection):
 
 
 def limited(site, **limits):
-    site.config.write_text("[limits]\n" + "".join(f"{name} = {value}\n" for name, value in limits.items()))
+    site.config.touch()
     site.restart().init().unlock(5)
+    site.reload("[limits]\n" + "".join(f"{name} = {value}\n" for name, value in limits.items()))
     return site
 
 

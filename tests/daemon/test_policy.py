@@ -1,5 +1,4 @@
 import os
-import signal
 import subprocess
 
 import pytest
@@ -11,13 +10,6 @@ from support.site import wait_until
 from support.users import curl_as, need_root
 
 BUILD, OTHER, RELEASE = 61001, 61002, 61500
-
-
-def reload(site, text):
-    before = site.log().count("configuration")
-    site.config.write_text(text)
-    os.kill(site.pid, signal.SIGHUP)
-    wait_until(lambda: site.log().count("configuration") > before)
 
 
 def configured(site, text):
@@ -66,10 +58,10 @@ def test_quota_comes_back_as_signatures_age():
 
 def test_sighup_reloads_without_locking_and_a_bad_file_changes_nothing(site):
     configured(site, f"[keys.default]\nusers = [{BUILD}]\n")
-    reload(site, f"[keys.default]\nusers = [{OTHER}]\n")
+    site.reload(f"[keys.default]\nusers = [{OTHER}]\n")
     assert [curl_as(site, BUILD), curl_as(site, OTHER)] == [403, 200]
     for bad in (f"[keys.default]\nuser = [{BUILD}]\n", ""):
-        reload(site, bad)
+        site.reload(bad)
         assert [curl_as(site, BUILD), curl_as(site, OTHER)] == [403, 200]
     assert "line 2: unknown setting 'user' (did you mean users?)" in site.log()
 

@@ -128,6 +128,13 @@ class Site:
         self.stop(how)
         return self.start()
 
+    def reload(self, text):
+        """For a daemon that was started with a configuration file."""
+        before = self.log().count("configuration")
+        self.config.write_text(text)
+        os.kill(self.pid, signal.SIGHUP)
+        wait_until(lambda: self.log().count("configuration") > before)
+
     def log(self):
         path = self.folder / "daemon.log"
         return path.read_text() if path.exists() else ""

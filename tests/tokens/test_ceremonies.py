@@ -91,6 +91,7 @@ def test_cancel_and_deadline_wipe_what_was_gathered(site):
     site.config.write_text("[limits]\nceremony_seconds = 4\n")
     assert "1 more token" in site.restart().run("unlock", *site.tokens(1)).stdout
     wait_until(lambda: site.records("ceremony")[-1]["state"] == "expired")
+    site.reload("")
     assert "1 more token" in site.run("unlock", *site.tokens(0)).stdout
 
 
