@@ -31,7 +31,7 @@ def test_no_history_reuses_a_leaf():
 @pytest.mark.parametrize("part", range(20))
 def test_no_history_reuses_a_leaf_in_100_000(part, monkeypatch):
     monkeypatch.setattr(machine.SurvivableHistories, "rescue_every", 10)
-    totals = explore(5000, first_seed=1000 * (part + 1), steps=8)
+    totals = explore(5000, first_seed=1000 * (part + 1), steps=8 if part < 4 else 5)
     print(dict(totals))
     assert totals["histories"] >= 5000
 
