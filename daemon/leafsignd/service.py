@@ -10,7 +10,7 @@ from leafsign_core.storage import Folder, StorageError
 from leafsign_core.terms import Terms
 from leafsignd.audit import AuditLog
 from leafsignd.ceremonies.base import Context
-from leafsignd.ceremonies.unlock import exhausted
+from leafsignd.ceremonies.unlock import Unlock, exhausted
 from leafsignd.config import Config
 from leafsignd.desk import Desk, Sitting
 from leafsignd.policy import Caller, Quotas
@@ -106,10 +106,8 @@ class Service:
 
     def unleased(self, key: Key) -> int:
         """Signatures that future unlocks can still allow, counting those that an open one is asking for."""
-        params = key.descriptor.params
-        floor = (
-            self.desk.current.ceremony.floor(key.id) if self._unlocking() and self.desk.current else key.floor
-        )
+        params, ceremony = key.descriptor.params, self.desk.current and self.desk.current.ceremony
+        floor = ceremony.floor(key.id) if isinstance(ceremony, Unlock) else key.floor
         return (params.top.leaves - floor) * params.per_leaf
 
     def ready_signer(self, key: Key, caller: Caller) -> Signer:
@@ -142,9 +140,6 @@ class Service:
         if request_id := facts.get("request_id"):
             self.retries.remember(caller.uid, str(request_id), place)
         return signature
-
-    def _unlocking(self) -> bool:
-        return self.desk.current is not None and self.desk.current.ceremony.terms.purpose == "unlock"
 
     def _why_not(self, key: Key, signer: Signer | None) -> LeafsignError:
         if not self.unleased(key):

@@ -23,7 +23,7 @@ from leafsignd.trees import Nursery, SecretTree
 
 # Under load, one flush of the counter covers this many leaves. That wastes nothing more: a crash ends the
 # lease anyway.
-COUNTER_STRIDE = 64
+COUNTER_STRIDE = 1024
 
 
 class Fault(DaemonError):

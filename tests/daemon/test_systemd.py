@@ -78,6 +78,7 @@ def test_daemon_stays_within_the_units_system_call_and_memory_rules(site):
 
 
 def test_socket_activation_and_notification():
+    need_root()  # To see the flags of the daemon's descriptors.
     with Site() as site, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(str(site.folder / "notify"))
         manager.settimeout(60)

@@ -209,11 +209,7 @@ class Ceremony:
     def _load(self, key: Key, I: bytes, seed: Secret) -> Tree | None:
         nodes = self.context.store.load_nodes(key)
         try:
-            return (
-                Tree.from_cache(key.descriptor.params.top, I, seed.view, nodes, key.top[16:])
-                if key.top
-                else None
-            )
+            return Tree.from_cache(key.descriptor.params.top, I, seed.view, nodes, key.top[16:])
         except BadInput:
             return None
 
@@ -257,6 +253,7 @@ class Ceremony:
         self.closed = True
         for secret in self.secrets():
             secret.wipe()
+        self.trees, self._built = {}, []
 
 
 def refuse_retired(token: Visitor, seat: m.Seat) -> None:
