@@ -2,7 +2,7 @@ import pytest
 
 from leafsign_core.lms import kernel as kernels
 
-NATIVE = ("avx512", "avx2", "portable")
+NATIVE = ("avx512", "shani", "avx2", "portable")
 
 
 def _or_skip(name):

@@ -64,10 +64,10 @@ def test_every_kernel_gives_the_known_answers(kernel):
     assert {name: kernels.answer(kernel, each) for name, each in HASHES.items()} == kernels.KNOWN_ANSWERS
 
 
-def test_the_widest_kernel_of_this_processor_is_chosen(unchosen):
-    flags = Path("/proc/cpuinfo").read_text().split()
-    expected = [name for name, flag in (("avx512", "avx512f"), ("avx2", "avx2")) if flag in flags]
-    assert [each.name for each in kernels.available()] == [*expected, "portable"]
+def test_the_fastest_kernel_of_this_processor_is_chosen(unchosen):
+    flags = set(Path("/proc/cpuinfo").read_text().split())
+    needs = {"avx512": {"avx512f"}, "shani": {"sha_ni", "avx2"}, "avx2": {"avx2"}, "portable": set()}
+    assert [each.name for each in kernels.available()] == [name for name in needs if needs[name] <= flags]
     assert kernels.active() is kernels.available()[0]
 
 

@@ -23,7 +23,7 @@ class Kernel(Protocol):
     """All the hashing of a tree except the message's. Nodes and chain values are joined end to end."""
 
     name: str
-    lanes: int  # SHA-256 blocks hashed side by side
+    lanes: int  # The most blocks hashed side by side
 
     def leaves(self, level: Level, I: bytes, seed: Buffer, first: int, count: int) -> bytes:
         """The leaf nodes of `count` one-time keys from q = `first` (Algorithm 1, section 5.3)."""

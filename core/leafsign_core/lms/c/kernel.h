@@ -32,7 +32,7 @@ struct kernel {
     struct hasher sha256, shake256;
 };
 
-extern const struct kernel kernel_avx512, kernel_avx2, kernel_portable;
+extern const struct kernel kernel_avx512, kernel_shani, kernel_avx2, kernel_portable;
 
 /* The kernels that this processor runs, fastest first; NULL past the last. */
 const struct kernel *kernel_at(unsigned index);

@@ -1,7 +1,8 @@
-/* Defines one kernel. The including file sets NAME, KERNEL, VECTOR_BYTES and TARGET.
+/* Defines one kernel. The including file sets NAME, KERNEL, VECTOR_BYTES and TARGET, and may set
+ * SHA_EXTENSIONS.
  *
- * A vector holds the same word of several independent hashes, one to a lane, so the rounds read like
- * ordinary scalar code. No branch or address depends on the data.
+ * Except in sha256_x86.h, a vector holds the same word of several independent hashes, one to a lane, so the
+ * rounds read like ordinary scalar code. No branch or address depends on the data.
  */
 #include <string.h>
 
@@ -10,7 +11,11 @@
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define UNROLLED _Pragma("GCC unroll 64")
 
+#ifdef SHA_EXTENSIONS
+#include "sha256_x86.h"
+#else
 #include "sha256.h"
+#endif
 #include "shake256.h"
 
 const struct kernel KERNEL = {

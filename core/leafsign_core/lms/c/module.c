@@ -151,7 +151,7 @@ static PyObject *kernels(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(nothin
     const struct kernel *kernel;
 
     for (unsigned index = 0; list && (kernel = kernel_at(index)); index++) {
-        PyObject *entry = Py_BuildValue("sI", kernel->name, kernel->sha256.lanes);
+        PyObject *entry = Py_BuildValue("sI", kernel->name, Py_MAX(kernel->sha256.lanes, kernel->shake256.lanes));
         if (!entry || PyList_Append(list, entry) < 0)
             Py_CLEAR(list);
         Py_XDECREF(entry);

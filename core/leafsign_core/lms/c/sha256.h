@@ -1,35 +1,8 @@
 /* SHA-256 (FIPS 180-4) on vectors. Included by lanes.h. */
+#include "sha256_base.h"
 
 enum { SHA256_LANES = VECTOR_BYTES / 4 };
 typedef uint32_t v32 __attribute__((vector_size(VECTOR_BYTES)));
-
-static const uint32_t SHA256_START[8] = {
-    0x6a09e667, 0xbb67ae85, 0x3c6ef372, 0xa54ff53a, 0x510e527f, 0x9b05688c, 0x1f83d9ab, 0x5be0cd19,
-};
-
-static const uint32_t SHA256_K[64] = {
-    0x428a2f98, 0x71374491, 0xb5c0fbcf, 0xe9b5dba5, 0x3956c25b, 0x59f111f1, 0x923f82a4, 0xab1c5ed5,
-    0xd807aa98, 0x12835b01, 0x243185be, 0x550c7dc3, 0x72be5d74, 0x80deb1fe, 0x9bdc06a7, 0xc19bf174,
-    0xe49b69c1, 0xefbe4786, 0x0fc19dc6, 0x240ca1cc, 0x2de92c6f, 0x4a7484aa, 0x5cb0a9dc, 0x76f988da,
-    0x983e5152, 0xa831c66d, 0xb00327c8, 0xbf597fc7, 0xc6e00bf3, 0xd5a79147, 0x06ca6351, 0x14292967,
-    0x27b70a85, 0x2e1b2138, 0x4d2c6dfc, 0x53380d13, 0x650a7354, 0x766a0abb, 0x81c2c92e, 0x92722c85,
-    0xa2bfe8a1, 0xa81a664b, 0xc24b8b70, 0xc76c51a3, 0xd192e819, 0xd6990624, 0xf40e3585, 0x106aa070,
-    0x19a4c116, 0x1e376c08, 0x2748774c, 0x34b0bcb5, 0x391c0cb3, 0x4ed8aa4a, 0x5b9cca4f, 0x682e6ff3,
-    0x748f82ee, 0x78a5636f, 0x84c87814, 0x8cc70208, 0x90befffa, 0xa4506ceb, 0xbef9a3f7, 0xc67178f2,
-};
-
-INLINE uint32_t load_be32(const void *words, unsigned k)
-{
-    uint32_t word;
-    memcpy(&word, (const uint8_t *)words + 4 * k, 4);
-    return __builtin_bswap32(word);
-}
-
-INLINE void store_be32(void *words, unsigned k, uint32_t word)
-{
-    word = __builtin_bswap32(word);
-    memcpy((uint8_t *)words + 4 * k, &word, 4);
-}
 
 INLINE v32 ror32(v32 x, unsigned bits)
 {
@@ -114,17 +87,10 @@ static TARGET void sha256_hash(const uint8_t *messages, size_t size, unsigned co
     v32 state[8], w[16] = {0};
 
     sha256_start(state);
-    for (size_t at = 0; at < size + 9; at += 64) { /* The padding takes at least 9 bytes. */
+    for (size_t at = 0; at < size + MIN_PADDING; at += 64) {
         for (unsigned lane = 0; lane < count; lane++) {
-            uint8_t block[64] = {0};
-            if (at + 64 <= size) {
-                memcpy(block, messages + lane * size + at, 64);
-            } else if (at <= size) {
-                memcpy(block, messages + lane * size + at, size - at);
-                block[size - at] = 0x80;
-            }
-            if (at + 64 >= size + 9)
-                store_be32(block, 15, (uint32_t)(8 * size));
+            uint8_t block[64];
+            padded_block(block, messages + lane * size, size, at);
             UNROLLED for (unsigned k = 0; k < 16; k++)
                 w[k][lane] = load_be32(block, k);
         }
