@@ -11,12 +11,12 @@
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define UNROLLED _Pragma("GCC unroll 64")
 
+#include "shake256.h"
 #ifdef SHA_EXTENSIONS
 #include "sha256_x86.h"
 #else
 #include "sha256.h"
 #endif
-#include "shake256.h"
 
 const struct kernel KERNEL = {
     NAME,

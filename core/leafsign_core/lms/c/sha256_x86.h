@@ -5,6 +5,10 @@
  */
 #include <immintrin.h>
 
+/* The SHA instructions have no AVX form, and some processors stall when the two kinds mix. */
+#undef TARGET
+#define TARGET __attribute__((target("sha,sse4.1")))
+
 #include "sha256_base.h"
 
 enum { SHA256_LANES = 2 };

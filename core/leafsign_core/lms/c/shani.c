@@ -5,7 +5,7 @@
 #define NAME "shani"
 #define KERNEL kernel_shani
 #define VECTOR_BYTES 32
-#define TARGET __attribute__((target("avx2,sha")))
+#define TARGET __attribute__((target("avx2")))
 #define SHA_EXTENSIONS
 #include "lanes.h"
 #endif
