@@ -23,6 +23,7 @@ else:
             raise AttributeError(f"module 'leafsign' has no attribute {name!r}")
         from leafsign.verification import verify
 
+        globals()[name] = verify
         return verify
 
 

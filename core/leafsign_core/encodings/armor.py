@@ -38,8 +38,8 @@ def unwrap(data: bytes) -> list[bytes]:
 
 def _as_text(data: bytes) -> str | None:
     # Every binary form has zero bytes in its typecodes, so none passes for text, unless it is ASN.1 that
-    # was cut before them.
-    if re.match(rb"\x30[\x80-\x84]", data):
+    # was cut before them. Most start with them, and need no attempt at decoding.
+    if re.match(rb"\x00\x00\x00|\x30[\x80-\x84]", data):
         return None
     # Only ASCII matters here: Latin-1 lets remarks around a PEM block be in any code page.
     for encoding in (None, "latin-1"):

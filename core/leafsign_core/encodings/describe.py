@@ -61,7 +61,7 @@ def _describe(block: Source) -> Facts:
         "kind": "signature",
         "format": signed.form,
         "size": len(block),
-        "signers": [describe_signature(Signature.parse(each.signature)) for each in signed.signers],
+        "signers": [describe_signature(each.parsed) for each in signed.signers],
     }
     if signed.form not in signatures.RAW_FORMS:
         facts["attached_bytes"] = signed.attached.size if signed.attached else None

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
+
+from leafsign_core.lms.hss import Signature
 
 CHUNK = 1 << 20
 # No key, certificate or detached signature comes near this: the largest HSS signature has 74,988 bytes.
@@ -46,6 +49,10 @@ class Signer:
 
     signature: bytes
     to_be_signed: Callable[[Message], Iterable[bytes]] = unchanged
+
+    @cached_property
+    def parsed(self) -> Signature:
+        return Signature.parse(self.signature)
 
 
 @dataclass(frozen=True)

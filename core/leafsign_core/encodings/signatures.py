@@ -63,7 +63,7 @@ def read_binary(source: Source) -> Signed:
         case _:
             raise BadInput("it is not an HSS, LMS, CMS or COSE signature", _HINT)
     for signer in signed.signers:
-        hss.Signature.parse(signer.signature)
+        _ = signer.parsed  # Raises if it is malformed.
     return signed
 
 
@@ -100,11 +100,11 @@ def verify(hss_public_key: bytes, message: Message, signed: Signed) -> hss.Signa
             "the message differs from the copy inside the signature",
             "one of them was changed, or the signature is for another file",
         )
-    errors = []
+    public, errors = hss.PublicKey.parse(hss_public_key), []
     for signer in signed.signers:
         try:
-            hss.verify(hss_public_key, signer.to_be_signed(message), signer.signature)
-            return hss.Signature.parse(signer.signature)
+            hss.verify_parsed(public, signer.to_be_signed(message), signer.parsed)
+            return signer.parsed
         except InvalidSignature as error:
             errors.append(error)
     raise errors[0]

@@ -165,8 +165,13 @@ def verify(
 
     The message, whole or in pieces, is read last: only once everything above it has verified.
     """
-    public = PublicKey.parse(public_key)
-    parsed = Signature.parse(signature)
+    verify_parsed(PublicKey.parse(public_key), message, Signature.parse(signature), kernel)
+
+
+def verify_parsed(
+    public: PublicKey, message: Buffer | Iterable[Buffer], parsed: Signature, kernel: Kernel | None = None
+) -> None:
+    """`verify`, on what `parse` returned."""
     count = len(parsed.signatures)
     if count != public.levels:
         raise InvalidSignature(
