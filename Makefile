@@ -6,6 +6,9 @@ BUILT_FROM := pyproject.toml setup.py $(wildcard core/leafsign_core/lms/c/*)
 # The vectors' tallest trees take days; name them in LONG to run them.
 LONG ?= not H20 and not H25 and not (H15 and (hashlib or portable))
 
+# Without cached bytecode, each command that a test or a benchmark starts would compile the source anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-long lint bench clean
 
 demo: .venv/installed

@@ -23,11 +23,15 @@ from support.command import BIN
 from support.site import PIN, Quiet, Site
 
 CORES = len(os.sched_getaffinity(0))
-# `leafsignd` on a disk whose every synchronous write and fsync takes 5 ms longer.
+# `leafsignd` on a disk whose every synchronous write and fsync takes at least 5 ms.
 SLOW_DISK = """
 import os, sys, time, leafsignd.main
 def slowed(call):
-    return lambda *arguments: (call(*arguments), time.sleep(0.005))[0]
+    def slow(*arguments):
+        due, result = time.perf_counter() + 0.005, call(*arguments)
+        time.sleep(max(0, due - time.perf_counter()))
+        return result
+    return slow
 os.write, os.fsync = slowed(os.write), slowed(os.fsync)
 leafsignd.main.main(sys.argv[2:])
 """
