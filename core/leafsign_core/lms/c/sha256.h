@@ -73,14 +73,6 @@ INLINE void sha256_advance_n(struct chain *const chains[], const unsigned n, uns
             store_be32(chains[lane], k, words[k][lane]);
 }
 
-static TARGET void sha256_advance(struct chain *const chains[], unsigned n, unsigned steps)
-{
-    if (n == 32)
-        sha256_advance_n(chains, 32, steps);
-    else
-        sha256_advance_n(chains, 24, steps);
-}
-
 static TARGET void sha256_hash(const uint8_t *messages, size_t size, unsigned count, unsigned n,
                                uint8_t *digests)
 {

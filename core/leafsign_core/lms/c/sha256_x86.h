@@ -5,10 +5,6 @@
  */
 #include <immintrin.h>
 
-/* The SHA instructions have no AVX form, and some processors stall when the two kinds mix. */
-#undef TARGET
-#define TARGET __attribute__((target("sha,sse4.1")))
-
 #include "sha256_base.h"
 
 enum { SHA256_LANES = 2 };
@@ -105,14 +101,6 @@ INLINE void sha256_advance_n(struct chain *const chains[], const unsigned n, uns
             store_be128(bytes + 16 * k, blocks[lane][k]);
         memcpy(chains[lane], bytes, 23 + n);
     }
-}
-
-static TARGET void sha256_advance(struct chain *const chains[], unsigned n, unsigned steps)
-{
-    if (n == 32)
-        sha256_advance_n(chains, 32, steps);
-    else
-        sha256_advance_n(chains, 24, steps);
 }
 
 static TARGET void sha256_hash(const uint8_t *messages, size_t size, unsigned count, unsigned n,
