@@ -13,14 +13,14 @@ from typing import NamedTuple
 from peers import seconds
 
 import leafsign
-from leafsign.relay import Relay, Token
 from leafsign_core.lms import kernel
 from leafsign_core.lms.params import Level, Params
 from leafsign_core.lms.tree import Tree
 from leafsign_core.storage import Folder
-from leafsign_core.terms import Terms
+from leafsign_core.terms import Proposal
 from support.command import BIN
-from support.site import PIN, Quiet, Site
+from support.person import Nobody
+from support.site import PIN, Site
 
 CORES = len(os.sched_getaffinity(0))
 # `leafsignd` on a disk whose every synchronous write and fsync takes at least 5 ms.
@@ -148,10 +148,10 @@ def peak_mib(site: Site) -> float:
     return int(Path(f"/proc/{site.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
-class _Typist(Quiet):
+class _Typist(Nobody):
     """Takes a second over each PIN."""
 
-    def pin(self, label: str, new: bool, tries: int) -> str:
+    def pin(self, label: str, aim: str, *, new: bool, tries: int) -> str:
         time.sleep(1)
         self.typed_at = time.perf_counter()
         return PIN
@@ -160,8 +160,6 @@ class _Typist(Quiet):
 def unlock_time(site: Site) -> float:
     """From the last PIN to the first signature, in a daemon that has just started."""
     holder = _Typist()
-    Relay(site.restart().admin, holder).open(
-        Terms("unlock"), [Token(str(port)) for port in site.rack.ports(0, 1)]
-    )
+    site.restart().ceremony(Proposal("unlock"), 0, 1, person=holder, pin=None)
     site.client.sign(b"image")
     return time.perf_counter() - holder.typed_at

@@ -7,7 +7,7 @@ import time
 import measure
 from peers import seconds
 
-from leafsign import relay
+from leafsign.ceremony.admin import Admin
 from support.command import BIN
 from support.site import Site, wait_until
 
@@ -21,10 +21,10 @@ def main() -> None:
     with Site() as site:
         site.start()
         with init(site, 3, 4, 5):
-            view = wait_until(lambda: (each := relay.current(site.admin)) and each["progress"] and each)
+            view = wait_until(lambda: (each := site.open_ceremony()) and each.progress and each)
             time.sleep(2)
             cancelled = time.perf_counter()
-            site.admin.json("DELETE", f"/v1/ceremonies/{view['id']}")
+            Admin(site.admin).cancel(view.id)
             wait_until(lambda: "init: cancelled" in site.log())  # Logged once the build's threads have ended.
             print(f"cancel: the build stopped within {time.perf_counter() - cancelled:.2f} s")
         site.rack.ports(0, 1, 2)

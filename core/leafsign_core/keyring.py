@@ -28,6 +28,11 @@ def check_label(label: str) -> None:
         raise BadInput(f"{label[:60]!r} is not a holder's label", "use 1 to 200 printable characters")
 
 
+def check_identifiers(*identifiers: bytes, size: int = 32) -> None:
+    """Each has this size, or is absent."""
+    ensure(all(len(each) in (0, size) for each in identifiers), "identifier")
+
+
 def short(identifier: bytes) -> str:
     """How an identifier is shown to people."""
     return identifier[:8].hex()
@@ -58,13 +63,57 @@ class Descriptor:
         text = "\n".join(("leafsign key 1", self.name, self.hash, self.levels, self.format, self.salt.hex()))
         return hashlib.sha256(text.encode()).digest()
 
+    @property
+    def long_name(self) -> str:
+        """What a signer calls this key if another one has its name."""
+        return f"{self.name}.{self.id[:4].hex()}"
+
+    @property
+    def sixteenth(self) -> int:
+        """The most top-tree leaves that can be lost without a quorum's saying so."""
+        return self.params.top.leaves // 16
+
+
+@dataclass(frozen=True)
+class Span:
+    """The top-tree leaves [start, end)."""
+
+    start: int
+    end: int
+
+    def __post_init__(self) -> None:
+        ensure(self.start <= self.end <= 1 << 25, "range of leaves")
+
+    @property
+    def size(self) -> int:
+        return self.end - self.start
+
+
+@dataclass(frozen=True)
+class Mark:
+    """No leaf below `mark` will be granted again, except [since, mark) to the ceremony `nonce` that has it."""
+
+    descriptor: Descriptor
+    mark: int
+    nonce: bytes = b""
+    since: int = 0
+
+    def __post_init__(self) -> None:
+        ensure(self.since <= self.mark <= self.descriptor.params.top.leaves, "mark")
+
+    def first_free(self, nonce: bytes) -> int:
+        """The lowest leaf that the token would grant to this ceremony."""
+        return self.since if nonce == self.nonce else self.mark
+
 
 @dataclass(frozen=True)
 class ShareSet:
-    """One sharing of the master seed. A later set has a higher `serial`.
+    """One sharing of the master seed.
 
-    `keyring` is an Ed25519 public key derived from the master seed, and `signature` is by that key, so a
-    daemon can check a set that it has never seen before any quorum is there.
+    keyring:   an Ed25519 public key derived from the master seed. `signature` is by that key, so anyone can
+               check a set that they have never seen.
+    authority: the digest of the key that certifies signers; empty in a set of version 1.
+    line:      0, or the serial of the set that a backup was restored to. A reshare stays in its line.
     """
 
     keyring: bytes
@@ -72,10 +121,13 @@ class ShareSet:
     threshold: int
     commitments: tuple[bytes, ...]
     signature: bytes
+    authority: bytes = b""
+    line: int = 0
 
     def __post_init__(self) -> None:
-        ensure(1 <= self.threshold <= self.shares <= 255 and self.serial < 1 << 63, "share set")
+        ensure(1 <= self.threshold <= self.shares <= 255 and self.line <= self.serial < 1 << 63, "share set")
         ensure(all(len(each) == 32 for each in (self.keyring, *self.commitments)), "share set")
+        ensure(len(self.authority) == 32 or (self.authority, self.line) == (b"", 0), "share set")
 
     def __str__(self) -> str:
         return f"{self.threshold} of {self.shares}"
@@ -94,8 +146,35 @@ class ShareSet:
         """The fewest tokens that form a quorum and share a token with every other quorum."""
         return max(self.threshold, self.shares - self.threshold + 1)
 
+    @property
+    def is_minority(self) -> bool:
+        return self.witnesses > self.threshold
+
+    @property
+    def is_certified(self) -> bool:
+        """Whether each of its tokens has the keyring's signature on its identity."""
+        return bool(self.authority)
+
+    @property
+    def statement(self) -> bytes:
+        return statement("set", self.id, self.authority, self.line) if self.is_certified else self.id
+
     def is_genuine(self) -> bool:
-        return _verifies(self.keyring, self.signature, self.id)
+        return is_signed(self.keyring, self.statement, self.signature)
+
+    def follows(self, earlier: "ShareSet") -> bool:
+        """Whether reshares could lead from that set to this one."""
+        return (self.keyring, self.line) == (earlier.keyring, earlier.line) and self.serial > earlier.serial
+
+
+def survives_one_bad_token(threshold: int, shares: int) -> bool:
+    """Whether any two quorums share two tokens, so that one may be rolled back or dishonest."""
+    return 2 * threshold - shares >= 2
+
+
+def statement(kind: str, *fields: object) -> bytes:
+    """The bytes that are signed to say one kind of thing about these fields."""
+    return codec.encode((f"leafsign {kind} 2", *fields))
 
 
 def commitment(share: bytes) -> bytes:
@@ -107,17 +186,13 @@ def prove(share: bytes, challenge: bytes) -> bytes:
     return _share_key(share).sign(challenge)
 
 
-def is_proof(commitment_: bytes, challenge: bytes, proof: bytes) -> bool:
-    return _verifies(commitment_, proof, challenge)
-
-
 def _share_key(share: bytes) -> Ed25519PrivateKey:
     return Ed25519PrivateKey.from_private_bytes(hashlib.sha256(b"leafsign share 1" + share).digest())
 
 
-def _verifies(public_key: bytes, signature: bytes, message: bytes) -> bool:
+def is_signed(public_key: bytes, message: bytes, signature: bytes) -> bool:
     try:
         Ed25519PublicKey.from_public_bytes(public_key).verify(signature, message)
-    except InvalidSignature:
+    except (InvalidSignature, ValueError):
         return False
     return True

@@ -56,6 +56,8 @@ class Ledger:
         self.chains: list[Chain] = []
         self.warnings: list[str] = []
         self._leases: dict[str, _Lease] = {}
+        # By key id and name, the highest leaf that any record shows as spent. Older records give no id.
+        self._marks: dict[tuple[str, str], int] = {}
         self._without_lease = 0
         self._file_starts: set[tuple[str, str]] = set()
         # Eight bytes for each leaf seen: a digest of what it signed.
@@ -86,7 +88,23 @@ class Ledger:
                     f'two leases of key "{lease.key}" both hold leaf {lease.start}', _REUSED
                 )
             earlier.append(lease)
-        return [_account(leases) for leases in by_key.values()]
+        names = {key_id: leases[0].key for key_id, leases in by_key.items()}
+        names |= {key_id: name for key_id, name in self._marks if key_id and key_id not in names}
+        names |= {name: name for key_id, name in self._marks if not key_id and name not in names.values()}
+        return [self._account(key_id, name, by_key.get(key_id, [])) for key_id, name in names.items()]
+
+    def _account(self, key_id: str, name: str, leases: list[_Lease]) -> dict[str, Any]:
+        marks = (
+            leaf
+            for (its_id, its_name), leaf in self._marks.items()
+            if its_id == key_id or (its_id, its_name) == ("", name)
+        )
+        return {
+            "key": name,
+            "signatures": _split(leases, [(lease.signatures, lease.signed) for lease in leases]),
+            "top_leaves": _split(leases, [(lease.end - lease.start, lease.leaves_used) for lease in leases]),
+            "next_safe_leaf": max((*marks, *(lease.end for lease in leases))),
+        }
 
     def gaps(self) -> list[str]:
         """What these files cannot show."""
@@ -134,12 +152,18 @@ class Ledger:
                 chain.lease_since_checkpoint = True
             case "signature":
                 self._signature(chain, record)
+            case "mark" | "rollback" if "mark" in record:
+                self._spent(record, int(record["mark"]))
             case "start" | "lock":
                 for lease in chain.held:
                     lease.over = True
                 chain.held, chain.leases_unknown = [], False
             case "repair":
                 self.warnings.append(f"{chain.files[-1]}, record {record['seq']}: {record['problem']}")
+
+    def _spent(self, record: Record, below: int) -> None:
+        key = (str(record.get("key_id", "")), str(record["key"]))
+        self._marks[key] = max(below, self._marks.get(key, 0))
 
     def _checkpoint(self, chain: Chain, record: Record) -> None:
         claimed = base64.b64decode(record["public_key"])
@@ -170,6 +194,7 @@ class Ledger:
             raise InvalidSignature(f"leaf {q} is outside every lease that this signer held")
         if lease is None:
             self._without_lease += 1
+            self._spent(record, q + 1)
             return
         lease.leaves_used += first_use[0]
         lease.signed += first_use[-1]
@@ -191,19 +216,11 @@ class Ledger:
         return not before
 
 
-def _account(leases: list[_Lease]) -> dict[str, Any]:
-    def split(rows: list[tuple[int, int]]) -> dict[str, int]:
-        unused = [(leased - used, lease.over) for (leased, used), lease in zip(rows, leases, strict=True)]
-        return {
-            "leased": sum(leased for leased, _ in rows),
-            "signed": sum(used for _, used in rows),
-            "wasted": sum(count for count, over in unused if over),
-            "held": sum(count for count, over in unused if not over),
-        }
-
+def _split(leases: list[_Lease], rows: list[tuple[int, int]]) -> dict[str, int]:
+    unused = [(leased - used, lease.over) for (leased, used), lease in zip(rows, leases, strict=True)]
     return {
-        "key": leases[0].key,
-        "signatures": split([(lease.signatures, lease.signed) for lease in leases]),
-        "top_leaves": split([(lease.end - lease.start, lease.leaves_used) for lease in leases]),
-        "next_safe_leaf": leases[-1].end,
+        "leased": sum(leased for leased, _ in rows),
+        "signed": sum(used for _, used in rows),
+        "wasted": sum(count for count, over in unused if over),
+        "held": sum(count for count, over in unused if not over),
     }

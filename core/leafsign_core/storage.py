@@ -11,8 +11,6 @@ from typing import Protocol
 
 from leafsign_core.errors import DaemonError
 
-VERSION = 1
-
 
 class StorageError(DaemonError):
     """A read, write or flush failed. It is never retried: after a failed flush, nobody knows what is on disk."""
@@ -82,23 +80,24 @@ class Folder:
             self._system.rename(self.path_of(f"{name}.new"), self.path_of(name))
         self._flush_names()
 
-    def save(self, name: str, kind: str, body: bytes) -> None:
-        head = f"leafsign {kind} {VERSION}\n".encode() + body
+    def save(self, name: str, kind: str, body: bytes, version: int = 1) -> None:
+        head = f"leafsign {kind} {version}\n".encode() + body
         self.replace(name, head + hashlib.sha256(head).digest())
 
-    def load(self, name: str, kind: str) -> bytes:
-        """The body that `save` wrote. The checksum comes first, so damage is not taken for a newer format."""
+    def load(self, name: str, kind: str, newest: int = 1) -> tuple[int, bytes]:
+        """The version and body that `save` wrote. The checksum comes first: damage is no newer format."""
         data = self.read(name)
         title, _, body = data[:-32].partition(b"\n")
         prefix = f"leafsign {kind} ".encode()
         if hashlib.sha256(data[:-32]).digest() != data[-32:] or not title.startswith(prefix):
             raise Damaged(f"{self.path_of(name)} is damaged, or is no {kind} file")
-        if title != prefix + str(VERSION).encode():
-            raise UnknownVersion(
-                f"{self.path_of(name)} has a format version that this release does not know",
-                "run the release that wrote it; the file is untouched",
-            )
-        return body
+        for version in range(1, newest + 1):
+            if title == prefix + str(version).encode():
+                return version, body
+        raise UnknownVersion(
+            f"{self.path_of(name)} has a format version that this release does not know",
+            "run the release that wrote it; the file is untouched",
+        )
 
     def _write(self, name: str, data: bytes, flags: int) -> None:
         with self._open(name, os.O_WRONLY | os.O_DSYNC | os.O_NOFOLLOW | flags, "write") as fd:

@@ -43,3 +43,9 @@ def _unmarked(data: bytes) -> str:
 def printable(text: str) -> str:
     """`text` with control and direction characters escaped, so that it cannot steer a terminal or a log."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def quoted(text: str) -> str:
+    """Someone's text in quotation marks, which it can neither close nor pad its way out of."""
+    escaped = " ".join(text.split()).replace("\\", "\\\\").replace('"', '\\"')
+    return f'"{printable(escaped)}"'

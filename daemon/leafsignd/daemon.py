@@ -11,9 +11,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 from leafsign_core.errors import BadInput, LeafsignError
 from leafsign_core.keyring import MAX_KEYS
+from leafsign_core.link import kem
 from leafsign_core.storage import Folder
 from leafsignd import config, host, status
-from leafsignd.http.admin import Admin
+from leafsignd.http.admin import AdminRoutes
 from leafsignd.http.flusher import Flusher
 from leafsignd.http.metrics import Metrics
 from leafsignd.http.reports import Reports
@@ -32,14 +33,16 @@ def _yield_to_requests() -> None:
 
 
 class Daemon:
-    def __init__(self, state: str, config_path: str | None, settings: config.Config) -> None:
+    def __init__(
+        self, state: str, identity: kem.PrivateKey, config_path: str | None, settings: config.Config
+    ) -> None:
         self._config_path = config_path
         builders = ThreadPoolExecutor(MAX_KEYS, "trees", _yield_to_requests)
-        self._service = Service(Folder(os, state), settings, time.time, builders)
+        self._service = Service(Folder(os, state), identity, settings, time.time, builders)
         self._threads = ThreadPoolExecutor(64, "messages")
         self._flusher = Flusher(self._service.log)
         self._metrics = Metrics(self._service)
-        self._admin = Admin(self._service, ThreadPoolExecutor(4, "ceremonies"))
+        self._admin = AdminRoutes(self._service, ThreadPoolExecutor(4, "ceremonies"))
         self._announced = ""
 
     async def run(self, signing_socket: socket.socket, admin_socket: socket.socket) -> None:

@@ -2,13 +2,18 @@
 
 A token's grants to different ceremonies never overlap, and a lease lies inside one grant of each token in
 its quorum. Two majorities share a token, so two leases never overlap, whatever any disk says.
+
+A token may grant before its quorum is there, so that its holder need not come twice. If the quorum never
+comes, those leaves are lost. All such losses together cost the other holders at most a sixteenth of a key:
+`Key.wasted` counts them.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from leafsign_core.keyring import Descriptor
-from leafsign_core.link.messages import Span, Want
+from leafsign_core.keyring import Descriptor, Span
+from leafsign_core.link.messages import Wanted
+from leafsignd.state import Key
 
 
 @dataclass
@@ -26,7 +31,7 @@ class Lease:
 
 
 @dataclass
-class Bid:
+class LeaseRequest:
     """One ceremony's request for one key's leaves, and what each token, by share number, has granted."""
 
     descriptor: Descriptor
@@ -41,8 +46,8 @@ class Bid:
         return Span(self.start, min(self.start + size, params.top.leaves))
 
     @property
-    def want(self) -> Want:
-        return Want(self.descriptor, self.start, self.span.size)
+    def wanted(self) -> Wanted:
+        return Wanted(self.descriptor, self.start, self.span.size)
 
     def covered_by(self, index: int) -> bool:
         grant, span = self.grants.get(index), self.span
@@ -55,9 +60,30 @@ class Bid:
         return Lease(self.span, min(self.signatures, self.span.size * self.descriptor.params.per_leaf))
 
 
-def is_far_ahead(descriptor: Descriptor, mark: int, floor: int) -> bool:
-    """Would following this mark skip more than a sixteenth of the key?"""
-    return (mark - floor) * 16 > descriptor.params.top.leaves
+def is_far_ahead(key: Key, mark: int) -> bool:
+    """Would following this mark give up more leaves than may go without a quorum's saying so?"""
+    return mark - key.floor > max(0, key.descriptor.sixteenth - (key.wasted if mark == key.stray else 0))
+
+
+def following(key: Key, mark: int) -> Key:
+    """The key once a quorum has gone on from this mark."""
+    gap = max(0, mark - key.floor)
+    return replace(key, floor=key.floor + gap, wasted=key.wasted + (gap if mark == key.stray else 0))
+
+
+def with_early_grant(key: Key, span: Span, *, may_stray: bool, others_suffice: bool) -> Key | None:
+    """The key once a token has granted `span` ahead of its quorum; None if the token must wait for it.
+
+    While the loss fits the sixteenth, the floor moves past the grant. Beyond that the token strays: it alone
+    goes ahead, and loses its use for this key if the quorum never comes. So it may stray only if the others
+    still make a quorum, or on a key so small that a default lease is over a sixteenth.
+    """
+    allowance, cost = key.descriptor.sixteenth, span.end - key.floor
+    if key.wasted + cost <= allowance:
+        return replace(key, floor=span.end, wasted=key.wasted + cost)
+    small = span.size <= key.descriptor.params.default_lease and not key.wasted
+    large = span.size > allowance > key.wasted and key.stray <= key.floor and others_suffice
+    return replace(key, stray=max(key.stray, span.end)) if may_stray and (small or large) else None
 
 
 def is_low(left: int, total: int) -> bool:

@@ -13,7 +13,7 @@ from leafsign_core.errors import BadInput, LeafsignError
 from leafsign_core.lms import kernel
 from leafsign_core.memory import Secret, forbid_dumps
 from leafsign_core.text import printable
-from leafsignd import config, host
+from leafsignd import config, host, identity
 from leafsignd.daemon import Daemon
 
 
@@ -32,6 +32,12 @@ class _PlainText(logging.Formatter):
 @click.option(
     "--config", "config_path", metavar="FILE", help="Policy and limits, in TOML; SIGHUP reloads it."
 )
+@click.option(
+    "--identity",
+    "identity_path",
+    metavar="FILE",
+    help="The signer's identity key; made if need be. [default: in DIR]",
+)
 @click.option("--check-config", is_flag=True, help="Check the --config file, and exit.")
 @click.option("--write-units", metavar="DIR", help="Copy the systemd, udev and sample files here, and exit.")
 def main(
@@ -39,6 +45,7 @@ def main(
     signing: str,
     admin: str,
     config_path: str | None,
+    identity_path: str | None,
     check_config: bool,
     write_units: str | None,
 ) -> None:
@@ -53,7 +60,7 @@ def main(
         elif check_config and config_path:
             click.echo(f"{printable(config_path)} is valid")
         elif state and not check_config:
-            _serve(os.path.abspath(state), signing, admin, config_path, settings)
+            _serve(os.path.abspath(state), identity_path, signing, admin, config_path, settings)
         else:
             raise BadInput(
                 f"missing option {'--config' if check_config else '--state'}", "see `leafsignd --help`"
@@ -63,7 +70,14 @@ def main(
         sys.exit(error.exit_status)
 
 
-def _serve(state: str, signing: str, admin: str, config_path: str | None, settings: config.Config) -> None:
+def _serve(
+    state: str,
+    identity_path: str | None,
+    signing: str,
+    admin: str,
+    config_path: str | None,
+    settings: config.Config,
+) -> None:
     if os.path.realpath(signing) == os.path.realpath(admin):
         raise BadInput("--socket and --admin-socket are the same path", "give each its own")
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until there is a daemon to reload.
@@ -74,10 +88,11 @@ def _serve(state: str, signing: str, admin: str, config_path: str | None, settin
     Secret(1)
     host.allow_many_files()
     host.claim_state_folder(state)
+    key = identity.load(*identity.place(state, identity_path))
     with host.listen(signing, 0o660, inherited) as first, host.listen(admin, 0o600, inherited) as second:
         if inherited:
             raise BadInput(f"the activated socket {min(inherited)} is neither --socket nor --admin-socket")
-        asyncio.run(Daemon(state, config_path, settings).run(first, second))
+        asyncio.run(Daemon(state, key, config_path, settings).run(first, second))
 
 
 def _write_units(folder: str) -> None:

@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 
 from leafsign_core.errors import LeafsignError, Locked
+from leafsign_core.link import kem
 from leafsign_core.storage import Folder, StorageError
-from leafsign_core.terms import Terms
+from leafsign_core.terms import Proposal
 from leafsignd.audit import AuditLog
-from leafsignd.ceremonies.base import Context
-from leafsignd.ceremonies.unlock import Unlock, exhausted
+from leafsignd.ceremonies.base import Ceremony, Context
+from leafsignd.ceremonies.registry import Ceremonies
+from leafsignd.ceremonies.unlock import exhausted
 from leafsignd.config import Config
-from leafsignd.desk import Desk, Sitting
 from leafsignd.policy import Caller, Quotas
 from leafsignd.refusals import Refusals
 from leafsignd.retries import Retries
@@ -26,19 +27,25 @@ CHECKPOINT_SECONDS = 60
 
 class Service:
     def __init__(
-        self, folder: Folder, config: Config, clock: Callable[[], float], builders: Executor
+        self,
+        folder: Folder,
+        identity: kem.PrivateKey,
+        config: Config,
+        clock: Callable[[], float],
+        builders: Executor,
     ) -> None:
         self.config, self.clock = config, clock
         self.store = Store(folder)
         self.log = AuditLog(folder, clock, config.limits.audit_file_bytes)
         self.signers: dict[bytes, Signer] = {}
-        self.desk = Desk(Context(self.store, self.log, clock, builders, self.signers))
+        self.context = Context(self.store, self.log, clock, builders, identity, self.signers)
+        self.ceremonies = Ceremonies(self.context)
         self.retries = Retries(self.log, clock)
         self.refusals = Refusals(self.log, clock)
         self.failure = ""
         self._quotas = Quotas()
         self._active_at = self._checkpoint_at = clock()
-        self.log.append("start", problem=self.store.damage or None)
+        self.log.append("start", problem=self.store.damage or None, signer=identity.identity.hex())
         self.log.flush()
 
     @contextlib.contextmanager
@@ -47,44 +54,53 @@ class Service:
         try:
             yield
         except (StorageError, Fault) as error:
-            if self.signers or self.desk.current or not self.failure:
+            if self.signers or self.ceremonies.current or not self.failure:
                 self.failure = str(error)
                 logger.error("locking: %s", error)
                 with contextlib.suppress(StorageError):
                     self.lock(str(error), error=error)
             raise
 
-    def lock(self, reason: str, caller: Caller | None = None, error: LeafsignError | None = None) -> None:
-        """Wipe every secret. What was left of each lease is wasted."""
+    def lock(
+        self, reason: str, caller: Caller | None = None, error: LeafsignError | None = None
+    ) -> list[str]:
+        """Wipe every secret. Returns what that wasted, in words: the rest of each lease, and of a ceremony."""
+        ceremony = self.ceremonies.current
+        wasted = [
+            f'wasted {signer.left:,} signatures of key "{self.store.require().by_id[key_id].name}"'
+            for key_id, signer in self.signers.items()
+            if signer.left
+        ]
         for signer in self.signers.values():
             signer.close()
         self.signers.clear()
         try:
-            self.desk.end("failed" if error else "cancelled", error)
+            self.ceremonies.end("failed" if error else "cancelled", error)
             self.refusals.summarise(last_chance=True)
             self.log.append("lock", reason=reason, caller=caller.record() if caller else None)
             self.log.checkpoint()
         finally:
             self._drop_audit_key()
         self.log.flush()
+        return [*wasted, *(ceremony.left_behind if ceremony else ())]
 
-    def open_ceremony(self, terms: Terms, caller: Caller, backup: Sequence[bytes] = ()) -> Sitting:
+    def open_ceremony(self, proposal: Proposal, caller: Caller, backup: Sequence[bytes] = ()) -> Ceremony:
         if self.log.failure:
             self.log.reopen()
             self.retries = Retries(self.log, self.clock)
             self.log.append("lock", reason=self.failure, caller=None)
-        return self.desk.open(terms, caller, self.config.limits.ceremony_seconds, backup)
+        return self.ceremonies.open(proposal, caller, self.config.limits.ceremony_seconds, backup)
 
-    def commit_ceremony(self, sitting: Sitting) -> None:
+    def commit_ceremony(self, ceremony: Ceremony) -> None:
         try:
-            self.desk.commit(sitting)
+            self.ceremonies.commit(ceremony)
         except LeafsignError as error:
-            sitting.state, sitting.error = "failed", error
+            ceremony.state, ceremony.error = "failed", error
             raise
         finally:
             if not self.signers:
                 self._drop_audit_key()
-        if sitting.state == "done":
+        if ceremony.state == "done":
             self.failure, self._active_at = "", self.clock()
 
     def reconfigure(self, config: Config) -> None:
@@ -95,8 +111,8 @@ class Service:
     def tick(self) -> None:
         """Call about once a second, then flush the log."""
         now, idle = self.clock(), self.config.lock_after_idle_seconds
-        self.desk.expire()
-        if self.signers and idle and not self.desk.current and now - self._active_at >= idle:
+        self.ceremonies.expire()
+        if self.signers and idle and not self.ceremonies.current and now - self._active_at >= idle:
             self.lock(f"idle for {idle} s")
         if not self.log.failure:
             self.refusals.summarise()
@@ -106,8 +122,8 @@ class Service:
 
     def unleased(self, key: Key) -> int:
         """Signatures that future unlocks can still allow, counting those that an open one is asking for."""
-        params, ceremony = key.descriptor.params, self.desk.current and self.desk.current.ceremony
-        floor = ceremony.floor(key.id) if isinstance(ceremony, Unlock) else key.floor
+        params, ceremony = key.descriptor.params, self.ceremonies.current
+        floor = ceremony.floor_before(key) if ceremony else key.floor
         return (params.top.leaves - floor) * params.per_leaf
 
     def ready_signer(self, key: Key, caller: Caller) -> Signer:

@@ -4,33 +4,23 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from leafsign_core.codec import ensure
+from leafsign_core.custody import Certificate, Handover, Holder, Revocation
 from leafsign_core.errors import BadInput
-from leafsign_core.keyring import MAX_KEYS, Descriptor, ShareSet, check_label
-from leafsign_core.link.messages import Span
+from leafsign_core.keyring import MAX_KEYS, Descriptor, Mark, ShareSet, Span
 from leafsign_core.lms.hss import LmsKey, PublicKey
-
-
-@dataclass(frozen=True)
-class Holder:
-    """The token, known by its identity, that has share number `index`."""
-
-    index: int
-    identity: bytes
-    label: str
-
-    def __post_init__(self) -> None:
-        check_label(self.label)
 
 
 @dataclass(frozen=True)
 class Key:
     """A key, and how far into its top tree this daemon has got.
 
-    floor:   the end of everything that this daemon has asked for, been granted, or seen as a mark.
+    floor:   this daemon leases no leaf below it. Every lease that it has had, or has heard of, lies below.
     lease:   the latest lease. It is a record only: no lease outlives its process.
     counter: every leaf that has signed here lies below it.
     top:     the top tree's I and root; empty until the tree has been built.
     draft:   `key create` was begun here and not finished. It is not listed or unlocked.
+    wasted:  the leaves below the floor that were lost to unlocks that never had a quorum.
+    stray:   the end of the latest grant that a token made ahead of its quorum, with the floor left behind.
     """
 
     descriptor: Descriptor
@@ -40,6 +30,8 @@ class Key:
     counter: int = 0
     top: bytes = b""
     draft: bool = False
+    wasted: int = 0
+    stray: int = 0
 
     def __post_init__(self) -> None:
         level = self.descriptor.params.top
@@ -70,13 +62,31 @@ class Key:
 
 
 @dataclass(frozen=True)
+class Confirmation:
+    """Share number `index` was last seen to be right at `time`."""
+
+    index: int
+    time: int
+
+    def __post_init__(self) -> None:
+        ensure(self.time < 1 << 37, "time")
+
+
+@dataclass(frozen=True)
 class Keyring:
-    """`holders` are those that this daemon has met; after a recovery the others join as they appear."""
+    """`holders` are those that this daemon has met; after a recovery the others join as they appear.
+
+    `handover` put the set in force, and `certificate` is this signer's. A set of version 1 has no handover.
+    """
 
     share_set: ShareSet
     holders: tuple[Holder, ...] = ()
     keys: tuple[Key, ...] = ()
     audit_key: bytes = b""
+    handover: Handover | None = None
+    confirmed: tuple[Confirmation, ...] = ()
+    certificate: Certificate | None = None
+    revoked: tuple[Revocation, ...] = ()
 
     def __post_init__(self) -> None:
         ensure(len(self.keys) <= MAX_KEYS, f"keyring: it has room for {MAX_KEYS} keys")
@@ -101,8 +111,24 @@ class Keyring:
     def holder(self, index: int) -> Holder | None:
         return next((holder for holder in self.holders if holder.index == index), None)
 
-    def with_holder(self, holder: Holder) -> "Keyring":
-        return self if self.holder(holder.index) else replace(self, holders=(*self.holders, holder))
+    @property
+    def marks(self) -> tuple[Mark, ...]:
+        return tuple(Mark(key.descriptor, key.floor) for key in self.by_name.values())
+
+    def with_confirmed(self, holder: Holder, now: float) -> "Keyring":
+        """This holder's token has just shown that it has its share."""
+        holders = self.holders if self.holder(holder.index) else (*self.holders, holder)
+        others = (each for each in self.confirmed if each.index != holder.index)
+        return replace(self, holders=holders, confirmed=(*others, Confirmation(holder.index, int(now))))
+
+    def with_handover(self, handover: Handover) -> "Keyring":
+        """A set is never taken without its marks."""
+        keyring = self
+        if handover.share_set != self.share_set:
+            keyring = replace(self, share_set=handover.share_set, holders=(), confirmed=())
+        for mark in handover.keys:
+            keyring = keyring.with_floor(mark.descriptor, mark.mark)
+        return replace(keyring, handover=handover if handover.share_set.is_certified else None)
 
     def with_key(self, key: Key) -> "Keyring":
         old = self.by_id.get(key.id, key)
@@ -114,8 +140,6 @@ class Keyring:
         key = self.by_id.get(descriptor.id)
         if key is None or key.draft:
             # Two ceremonies that never met can each have made a key of one name. Neither may be lost.
-            name = descriptor.name
-            if name in self.by_name:
-                name = f"{name}.{descriptor.id[:4].hex()}"
+            name = descriptor.long_name if descriptor.name in self.by_name else descriptor.name
             return self.with_key(Key(descriptor, name, floor))
         return self.with_key(replace(key, floor=floor)) if floor > key.floor else self

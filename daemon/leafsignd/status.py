@@ -1,13 +1,15 @@
 """What the daemon says about itself."""
 
+from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
 from leafsign_core.encodings.keys import fingerprint
+from leafsign_core.keyring import survives_one_bad_token
 from leafsign_core.lms import kernel
 from leafsignd.leases import is_low
 from leafsignd.service import Service
-from leafsignd.state import Key
+from leafsignd.state import Key, Keyring
 
 VERSION = version("leafsign")
 
@@ -27,13 +29,11 @@ def status(service: Service) -> dict[str, Any]:
         "locked": not service.signers,
         "problem": service.store.damage or service.failure or None,
         "kernel": kernel.active().name,
-        "keyring": keyring
-        and {
-            "id": keyring.share_set.keyring.hex(),
-            "threshold": keyring.share_set.threshold,
-            "shares": keyring.share_set.shares,
-            "holders": [holder.label for holder in sorted(keyring.holders, key=lambda holder: holder.index)],
+        "signer": {
+            "id": service.context.identity.identity.hex(),
+            "certified": service.context.certificate is not None,
         },
+        "keyring": keyring and _keyring(keyring),
         "keys": [_key(service, key) for key in keys],
         "warnings": [text for key in keys for text in warnings(service, key)] + _quorum_warnings(service),
     }
@@ -61,9 +61,28 @@ def warnings(service: Service, key: Key) -> list[str]:
 
 def _quorum_warnings(service: Service) -> list[str]:
     keyring = service.store.keyring
-    if keyring is None or keyring.share_set.witnesses == keyring.share_set.threshold:
+    if keyring is None or not keyring.share_set.is_minority:
         return []
     return [f"{keyring.share_set} is a minority quorum: a restored disk or a second signer can reuse a leaf"]
+
+
+def _keyring(keyring: Keyring) -> dict[str, object]:
+    share_set = keyring.share_set
+    labels = {holder.index: holder.label for holder in keyring.holders}
+    times = {each.index: datetime.fromtimestamp(each.time, UTC).isoformat() for each in keyring.confirmed}
+    return {
+        "id": share_set.keyring.hex(),
+        "threshold": share_set.threshold,
+        "shares": share_set.shares,
+        "holders": [labels[index] for index in sorted(labels)],
+        "survives_one_bad_token": survives_one_bad_token(share_set.threshold, share_set.shares),
+        "tokens_certified": share_set.is_certified,
+        "confirmations": [
+            {"share": index, "holder": labels.get(index), "confirmed": times.get(index)}
+            for index in range(1, share_set.shares + 1)
+        ],
+        "revoked_signers": [each.signer.hex() for each in keyring.revoked],
+    }
 
 
 def _key(service: Service, key: Key) -> dict[str, object]:

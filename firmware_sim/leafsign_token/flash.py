@@ -10,10 +10,11 @@ from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 from leafsign_core import codec
 from leafsign_core.codec import ensure
 from leafsign_core.errors import BadInput
-from leafsign_core.link import kem
+from leafsign_core.link import kem, v1
 from leafsign_core.link.messages import Info
 from leafsign_core.storage import Damaged, Folder
 
+VERSION = 2
 # Argon2id's cost for new PINs. A vault keeps the cost that it was made with.
 MEMORY_KIB, PASSES = 32 << 10, 2
 
@@ -80,14 +81,32 @@ class Contents:
 
     def __post_init__(self) -> None:
         ensure(len(self.identity_seed) == kem.SEED_SIZE, "identity")
-        ensure(self.info.has_pin == (self.vault is not None) == bool(self.info.seats), "vault")
+        ensure(self.info.has_pin == (self.vault is not None) == bool(self.info.records), "vault")
+
+
+@dataclass(frozen=True)
+class _ContentsV1:
+    identity_seed: bytes = field(repr=False)
+    info: v1.Info
+    vault: Vault | None
+
+    def upgraded(self) -> Contents:
+        ensure(len(self.identity_seed) == kem.SEED_SIZE, "identity")
+        identity = kem.PrivateKey(self.identity_seed).identity
+        return Contents(self.identity_seed, self.info.upgraded(identity), self.vault)
 
 
 class Flash:
-    """`contents` never runs ahead of the file. A file that does not exist yet becomes a blank token."""
+    """`contents` never runs ahead of the file. A file that does not exist yet becomes a blank token.
+
+    A file of version 1 is read as it is, and becomes version 2 at the first write.
+    """
+
+    contents: Contents
+    key: kem.PrivateKey
 
     def __init__(self, folder: Folder, name: str) -> None:
-        self._folder, self._name = folder, name
+        self._folder, self._name, self._seed = folder, name, b""
         if name in folder.names():
             self.reload()
         else:
@@ -95,7 +114,9 @@ class Flash:
 
     def reload(self) -> None:
         try:
-            self.contents = codec.decode(Contents, self._folder.load(self._name, "flash"))
+            version, body = self._folder.load(self._name, "flash", VERSION)
+            old = version < VERSION
+            self._take(codec.decode(_ContentsV1, body).upgraded() if old else codec.decode(Contents, body))
         except (BadInput, Damaged):
             raise Damaged(
                 f"{self._folder.path_of(self._name)} is damaged, or is no token's flash",
@@ -103,5 +124,10 @@ class Flash:
             ) from None
 
     def write(self, contents: Contents) -> None:
-        self._folder.save(self._name, "flash", codec.encode(contents))
+        self._folder.save(self._name, "flash", codec.encode(contents), VERSION)
+        self._take(contents)
+
+    def _take(self, contents: Contents) -> None:
+        if contents.identity_seed != self._seed:
+            self._seed, self.key = contents.identity_seed, kem.PrivateKey(contents.identity_seed)
         self.contents = contents

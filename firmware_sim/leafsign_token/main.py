@@ -8,6 +8,7 @@ import click
 import filelock
 
 from leafsign_core.errors import LeafsignError, TokenError
+from leafsign_core.link.messages import Limits
 from leafsign_core.memory import forbid_dumps
 from leafsign_core.storage import Folder
 from leafsign_core.text import printable
@@ -36,7 +37,7 @@ def serve(flash_file: str, link: str | None, port: str | None) -> None:
     try:
         folder, name = os.path.split(os.path.realpath(flash_file))
         _claim(os.path.join(folder, name))
-        device = Device(Flash(Folder(os, folder), name))
+        device = Device(Flash(Folder(os, folder), name), Limits())
         if link:
             ports.serve_link(device, link)
         elif port:

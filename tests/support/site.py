@@ -4,6 +4,7 @@ The `site` fixture is a started, empty daemon: `site.init(params=...)`, `site.un
 `site.run("sign", ...)` or `site.client`. `site.tokens(0, 1)` gives the options for two tokens.
 """
 
+import contextlib
 import json
 import os
 import shutil
@@ -15,9 +16,13 @@ import time
 from pathlib import Path
 
 from leafsign import Client, wire
-from leafsign.relay import Relay, Token
-from leafsign_core.terms import KeyTerms, SetTerms, Terms
+from leafsign.ceremony.admin import Admin
+from leafsign.ceremony.approval import Intent
+from leafsign.ceremony.participant import Participant, Slot
+from leafsign.tokens.conversation import Ports
+from leafsign_core.terms import NewKey, NewSet, Proposal
 from support.command import BIN, leafsign
+from support.person import Nobody
 
 PIN = "correct horse 42"
 
@@ -28,16 +33,6 @@ def wait_until(condition, seconds=60):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.02)
     return result
-
-
-class Quiet:
-    """A holder who is never asked anything."""
-
-    def show(self, view): ...
-    def outcome(self, token, text): ...
-    def progress(self, view): ...
-    def accepts_skip(self, doubt):
-        return False
 
 
 class Rack:
@@ -148,27 +143,28 @@ class Site:
         fresh = [word for port in self.rack.ports(*new) for word in ("--new-token", port)]
         return [*old, *fresh, "--pin-file", self.rack.pin_file]
 
-    def ceremony(self, terms, *numbers, accept_skip=False):
-        """The command line's relay, in this process: quicker, for a test's set-up."""
-        tokens = [Token(str(port), PIN) for port in self.rack.ports(*numbers)]
-        return Relay(self.admin, Quiet(), accept_skip).open(terms, tokens)
+    def ceremony(self, proposal, *numbers, accept_skip=False, person=None, pin=PIN):
+        """The command line's own code, in this process: quicker, for a test's set-up."""
+        slots = [Slot(str(port), pin) for port in self.rack.ports(*numbers)]
+        intent = Intent(proposal, accept_skip)
+        with contextlib.closing(Ports()) as ports:
+            return Participant(Admin(self.admin), ports, person or Nobody(), intent, lambda: slots).open()
+
+    def open_ceremony(self):
+        return Admin(self.admin).current()
 
     def init(self, params="10/2,5/2", hash="sha256", threshold=2, shares=3):
-        terms = Terms("init", SetTerms(threshold, shares), KeyTerms("default", hash, params, "hss"))
-        assert self.ceremony(terms, *range(shares))["state"] == "done"
+        proposal = Proposal("init", NewSet(threshold, shares), NewKey("default", hash, params, "hss"))
+        assert self.ceremony(proposal, *range(shares)).state == "done"
         return self
 
     def create(self, name, params, hash="sha256", tokens=(0, 1)):
-        assert self.ceremony(Terms("key create", new_key=KeyTerms(name, hash, params, "hss")), *tokens)[
-            "result"
-        ]
+        proposal = Proposal("key create", new_key=NewKey(name, hash, params, "hss"))
+        assert self.ceremony(proposal, *tokens).state == "done"
 
     def unlock(self, signatures=None, tokens=(0, 1), keys=(), accept_skip=False):
-        view = self.ceremony(
-            Terms("unlock", keys=keys, signatures=signatures), *tokens, accept_skip=accept_skip
-        )
-        assert view["state"] == "done"
-        return view
+        proposal = Proposal("unlock", keys=keys, signatures=signatures)
+        assert self.ceremony(proposal, *tokens, accept_skip=accept_skip).state == "done"
 
     def status(self):
         return self.admin.json("GET", "/v1/status")

@@ -5,7 +5,6 @@ import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import leafsign
-from leafsign import relay
 from support.checker import Checker
 from support.site import PIN, Site, wait_until
 from support.terminal import at_terminal
@@ -101,7 +100,7 @@ def test_cancel_stops_a_tall_tree(site):
         create = terminal.submit(
             site.run, "key", "create", "big", "--params", "25/8", *site.tokens(0, 1), status=2
         )
-        wait_until(lambda: (relay.current(site.admin) or {}).get("progress"))
+        wait_until(lambda: (view := site.open_ceremony()) and view.progress)
         site.run("cancel")
         assert "cancelled" in create.result().stderr
     site.create("small", "5/2")

@@ -26,6 +26,7 @@ COMMANDS = {
     "inspect": "inspect",
     "params": "params",
     "token": "token",
+    "signer": "signer",
     "share": "share",
     "audit": "audit",
     "draw": "draw",

@@ -1,21 +1,23 @@
 """`share export`: the keyring as an offline backup."""
 
 import hashlib
-import os
 from pathlib import Path
 
 import click
 
 from leafsign import share_files, wire
+from leafsign.ceremony.admin import Admin
+from leafsign.cli import outcome
 from leafsign.cli.output import note, say, say_json
-from leafsign.cli.presenting import Presenter, public_view, token_options
+from leafsign.cli.presenting import Presenter, token_options
 from leafsign.files import read_file
 from leafsign_core import codec
+from leafsign_core.admin import View
 from leafsign_core.errors import BadInput
 from leafsign_core.keyring import short
 from leafsign_core.link import kem
 from leafsign_core.sharing.rtss import Share
-from leafsign_core.terms import EXPORT_CONTEXT, Terms
+from leafsign_core.terms import EXPORT_CONTEXT, Proposal
 
 _TICKET = ".export-ticket"
 _TITLE = b"leafsign ticket 1\n"
@@ -24,42 +26,62 @@ _TITLE = b"leafsign ticket 1\n"
 @click.command()
 @click.option("--out", required=True, metavar="DIR", help="Where the share files go.")
 @click.option("--text", is_flag=True, help="Write the form that suits paper.")
+@click.option("--each", is_flag=True, help="Every holder runs this, and collects only their own share.")
 @token_options()
-def export(presenter: Presenter, out: str, text: bool) -> None:
+def export(presenter: Presenter, out: str, text: bool, each: bool) -> None:
     """Back the keyring up as M-of-N share files, with a quorum's approval.
 
-    If holders come later, with `leafsign join`, run this command again to collect the files.
+    If holders come later, run this command again to collect the files.
     """
-    form, admin = "text" if text else "protected", wire.admin()
-    keyring = admin.json("GET", "/v1/status")["keyring"]
-    share_files.refuse_existing(out, keyring["shares"] if keyring else 1, form)
+    form = "text" if text else "protected"
+    keyring = wire.admin().json("GET", "/v1/status")["keyring"]
+    for other in share_files.SUFFIXES if each else (form,):
+        share_files.refuse_existing(out, keyring["shares"] if keyring else 1, other)
+    view, paths = (_own_share if each else _all_shares)(presenter, out, form)
+    if not paths:
+        outcome.report(view, as_json=presenter.as_json)
+        note(f"then run this command again to collect the file{'' if each else 's'}")
+        return
+    if presenter.as_json:
+        say_json({**outcome.as_dict(view), "result": {"files": list(map(str, paths))}})
+    else:
+        for path in paths:
+            say(str(path))
+    if not each:
+        note(f"any {keyring['threshold']} of these files give the master seed with no PIN: part them now")
+        return
+    note(f"any {keyring['threshold']} holders' files give the master seed with no PIN: keep yours apart")
+    for line in outcome.waiting_for(view) if view.state == "open" else ():
+        note(line)
+
+
+def _own_share(presenter: Presenter, out: str, form: str) -> tuple[View, list[Path]]:
+    if len(presenter.slots) > 1:
+        raise BadInput("with --each nobody handles two shares", "name your own token with --token PORT")
+    paths: list[Path] = []
+
+    def collect(share: bytes) -> None:
+        paths.extend(share_files.write_shares(out, [Share.parse(share)], form))
+
+    return presenter.open(Proposal("export"), collect=collect), paths
+
+
+def _all_shares(presenter: Presenter, out: str, form: str) -> tuple[View, list[Path]]:
     # Only whoever has this ticket can read the shares, whichever terminal ends the ceremony.
     ticket = Path(out, _TICKET)
     key = _ticket_key(ticket)
-    recipient = key.public.hex()
-    note(f"ticket {short(hashlib.sha256(key.public).digest())}: holders should see the same in the terms")
+    digest = hashlib.sha256(key.public).digest()
+    note(f"ticket {short(digest)}: holders should see the same in the terms")
     finished = (
-        view for view in admin.json("GET", "/v1/ceremonies") if view["result"].get("recipient") == recipient
+        view for view in Admin(wire.admin()).recent() if view.terms.ticket == digest and view.state == "done"
     )
-    view = next(finished, None) or presenter.open(
-        Terms("export", recipient=recipient, destination=os.path.abspath(out))
-    )
-    if view["state"] != "done":
-        presenter.report(view)
-        note("then run this command again to collect the files")
-        return
-    encoded = codec.decode(
-        tuple[bytes, ...], key.decrypt(bytes.fromhex(view["result"]["sealed"]), EXPORT_CONTEXT)
-    )
-    shares = [Share.parse(each) for each in encoded]
-    paths = [str(path) for path in share_files.write_shares(out, shares, form)]
+    view = next(finished, None) or presenter.open(Proposal("export", ticket=key.public))
+    if view.state != "done":
+        return view, []
+    encoded = codec.decode(tuple[bytes, ...], key.decrypt(view.sealed_export, EXPORT_CONTEXT))
+    paths = share_files.write_shares(out, [Share.parse(each) for each in encoded], form)
     ticket.unlink()
-    if presenter.as_json:
-        say_json({**public_view(view), "result": {"files": paths}})
-    else:
-        for path in paths:
-            say(path)
-    note(f"any {shares[0].threshold} of these files give the master seed with no PIN: part them now")
+    return view, paths
 
 
 def _ticket_key(path: Path) -> kem.PrivateKey:

@@ -1,12 +1,22 @@
 """`init`, `unlock`, `reshare`, `join` and `cancel`."""
 
+import time
+
 import click
 
-from leafsign import relay, wire
-from leafsign.cli.output import say, warn
-from leafsign.cli.presenting import Presenter, key_options, key_terms, set_options, set_terms, token_options
-from leafsign_core.errors import BadInput
-from leafsign_core.terms import Terms
+from leafsign import wire
+from leafsign.ceremony import receipts
+from leafsign.ceremony.admin import Admin
+from leafsign.cli import outcome
+from leafsign.cli.output import note, say, warn
+from leafsign.cli.presenting import Presenter, token_options
+from leafsign.cli.proposing import key_options, new_key, new_set, set_options
+from leafsign_core import wording
+from leafsign_core.admin import View
+from leafsign_core.errors import BadInput, TokenError
+from leafsign_core.terms import Proposal
+
+OPENING_SECONDS = 1800
 
 
 @click.command()
@@ -24,8 +34,8 @@ def init(
     preset: str | None,
 ) -> None:
     """Make a keyring with the key "default", and share it among N blank tokens."""
-    new_set = set_terms(threshold, shares, minority, holders, len(presenter.tokens))
-    presenter.report(presenter.open(Terms("init", new_set, key_terms("default", params, hash_, preset))))
+    sharing = new_set(threshold, shares, minority, holders, len(presenter.slots))
+    presenter.run(Proposal("init", sharing, new_key("default", params, hash_, preset)))
 
 
 @click.command()
@@ -36,7 +46,7 @@ def init(
 @token_options()
 def unlock(presenter: Presenter, keys: tuple[str, ...], signatures: int | None) -> None:
     """Allow a bounded number of signatures, or join the unlock that is open."""
-    presenter.report(presenter.open(Terms("unlock", keys=tuple(sorted(set(keys))), signatures=signatures)))
+    presenter.run(Proposal("unlock", keys=tuple(sorted(set(keys))), signatures=signatures))
 
 
 @click.command()
@@ -47,28 +57,48 @@ def reshare(presenter: Presenter, threshold: int, shares: int, minority: bool, h
 
     Name a token that stays with both --token and --new-token. After a crash, run the same command again.
     """
-    receiving = sum(bool(token.new) for token in presenter.tokens)
-    presenter.report(
-        presenter.open(Terms("reshare", set_terms(threshold, shares, minority, holders, receiving)))
-    )
+    receiving = sum(bool(slot.new) for slot in presenter.slots)
+    presenter.run(Proposal("reshare", new_set(threshold, shares, minority, holders, receiving)))
 
 
 @click.command()
 @token_options(new_tokens=True, labels=True)
 def join(presenter: Presenter) -> None:
-    """Present a token to the open ceremony."""
-    view = relay.current(wire.admin())
+    """Present a token to the open ceremony. With --wait, to the next one if none is open."""
+    view = _open_ceremony(wait=presenter.intent.wait)
+    if view.terms.purpose == "export" and not view.terms.ticket:
+        raise BadInput(
+            "in this export each holder collects a backup share",
+            "run `leafsign share export --each --out DIR`",
+        )
+    if not (presenter.slots or presenter.intent.wait or (view.awaits_opener and view.yours)):
+        raise TokenError("no token is plugged in", "name its port with --token PORT", code="no-port")
+    outcome.report(presenter.join(view), as_json=presenter.as_json)
+
+
+def _open_ceremony(*, wait: bool) -> View:
+    admin, deadline = Admin(wire.admin()), time.monotonic() + OPENING_SECONDS * wait
+    if (view := admin.current()) is None and wait:
+        note("waiting for a ceremony to open")
+    while view is None and time.monotonic() < deadline:
+        time.sleep(0.2)
+        view = admin.current()
     if view is None:
         raise BadInput("no ceremony is open", "open one, such as `leafsign unlock`", code="no-ceremony")
-    presenter.report(presenter.join(view))
+    return view
 
 
 @click.command()
 def cancel() -> None:
-    """End the open ceremony, and wipe what it has gathered."""
-    admin = wire.admin()
-    if view := relay.current(admin):
-        view = admin.json("DELETE", f"/v1/ceremonies/{view['id']}")
-        for notice in view["notices"]:
-            warn(notice)
-    say(f"{view['state']}: {view['terms']}" if view else "no ceremony is open")
+    """End the open ceremony, wipe what it has gathered, and say what that wasted."""
+    admin = Admin(wire.admin())
+    if (view := admin.current()) is None:
+        say("no ceremony is open")
+        return
+    view = admin.cancel(view.id)
+    receipts.remove(view.terms)
+    for notice in view.notices:
+        warn(notice)
+    say(f"{view.state}: {wording.headline(view.terms)}")
+    if view.state == "cancelled" and not any(text.startswith("wasted") for text in view.left_behind):
+        note("no leaf was wasted")

@@ -1,19 +1,21 @@
-"""`key create`, `list` and `export`."""
+"""`key create`, `recover`, `list` and `export`."""
 
 import click
 
 from leafsign.cli import certificates
 from leafsign.cli.output import json_option, say_json
-from leafsign.cli.presenting import Presenter, key_options, key_terms, token_options
+from leafsign.cli.presenting import Presenter, token_options
+from leafsign.cli.proposing import key_options, new_key
+from leafsign.cli.recover import recover_key
 from leafsign.cli.status import any_socket, say_keys
 from leafsign.client import key_route
 from leafsign.files import refuse_terminal, write_file
 from leafsign_core.encodings.keys import FORMATS
 from leafsign_core.errors import Locked
-from leafsign_core.terms import Terms
+from leafsign_core.terms import Proposal
 
 
-@click.group(commands=[certificates.certificate, certificates.request])
+@click.group(commands=[certificates.certificate, certificates.request, recover_key])
 def key() -> None:
     """Create, list and export keys."""
 
@@ -26,7 +28,7 @@ def create(
     presenter: Presenter, name: str, params: str | None, hash_: str | None, preset: str | None
 ) -> None:
     """Add a key to the keyring, with a quorum's approval."""
-    presenter.report(presenter.open(Terms("key create", new_key=key_terms(name, params, hash_, preset))))
+    presenter.run(Proposal("key create", new_key=new_key(name, params, hash_, preset)))
 
 
 @key.command("list")

@@ -1,95 +1,92 @@
-"""What every ceremony command shares: its token options, running the relay, and saying how it ended."""
+"""What every ceremony command shares: its token options, and taking part with them."""
 
 import contextlib
 import functools
 import os
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import click
 
-from leafsign import port, wire
-from leafsign.cli.output import json_option, say, say_json
-from leafsign.cli.terminal import Terminal, quoted, read_pin_file
-from leafsign.files import read_file
-from leafsign.relay import Relay, Token, View
-from leafsign_core.errors import BadInput, TokenError
+from leafsign import wire
+from leafsign.ceremony.admin import Admin
+from leafsign.ceremony.approval import Intent
+from leafsign.ceremony.participant import Participant, Slot
+from leafsign.cli import outcome
+from leafsign.cli.output import json_option
+from leafsign.cli.proposing import Command
+from leafsign.cli.terminal import Terminal, read_code_file, read_pin_file
+from leafsign.tokens import port
+from leafsign.tokens.conversation import Ports
+from leafsign_core.admin import View
+from leafsign_core.errors import BadInput
 from leafsign_core.keyring import check_label
-from leafsign_core.lms.params import DEFAULT_PARAMS, HASHES, Params
-from leafsign_core.presets import PRESETS
-from leafsign_core.terms import KeyTerms, SetTerms, Terms
-
-Command = Callable[..., None]
+from leafsign_core.terms import Proposal
 
 
 @dataclass
 class Presenter:
-    tokens: list[Token]
-    accept_skip: bool
+    """`any_port` is how a token is taken that is plugged in later, if the command line named no port."""
+
+    slots: list[Slot]
+    any_port: Slot | None
+    intent: Intent
+    prompts: bool
     as_json: bool
 
-    def open(self, terms: Terms, backup: Sequence[bytes] = ()) -> View:
-        return self._run(lambda each: each.open(terms, self.tokens, backup))
+    def run(self, proposal: Proposal, backup: Sequence[bytes] = ()) -> None:
+        outcome.report(self.open(proposal, backup), as_json=self.as_json)
+
+    def open(
+        self, proposal: Proposal, backup: Sequence[bytes] = (), collect: Callable[[bytes], None] | None = None
+    ) -> View:
+        return self._take_part(
+            replace(self.intent, proposal=proposal), lambda each: each.open(backup), collect
+        )
 
     def join(self, view: View) -> View:
-        if not self.tokens:
-            raise TokenError("no token is plugged in", "name its port with --token PORT", code="no-port")
-        return self._run(lambda each: each.join(view, self.tokens))
+        return self._take_part(self.intent, lambda each: each.join(view), None)
 
-    def _run(self, action: Callable[[Relay], View]) -> View:
-        with contextlib.closing(Terminal(prompts=not any(token.pin for token in self.tokens))) as terminal:
-            return action(Relay(wire.admin(), terminal, self.accept_skip))
+    def _take_part(
+        self, intent: Intent, action: Callable[[Participant], View], collect: Callable[[bytes], None] | None
+    ) -> View:
+        with (
+            contextlib.closing(Terminal(prompts=self.prompts)) as terminal,
+            contextlib.closing(Ports()) as ports,
+        ):
+            return action(
+                Participant(Admin(wire.admin()), ports, terminal, intent, self._find_slots, collect)
+            )
 
-    def report(self, view: View) -> None:
-        if self.as_json:
-            say_json(public_view(view))
-            return
-        for line in waiting_for(view) if view["state"] == "open" else _result(view):
-            say(line)
-
-
-def public_view(view: View) -> View:
-    names = ("id", "purpose", "terms", "state", "step", "missing", "joined", "again", "notices", "deadline")
-    result = {name: value for name, value in view["result"].items() if name not in ("sealed", "recipient")}
-    return {**{name: view[name] for name in names}, "result": result}
-
-
-def waiting_for(view: View) -> list[str]:
-    count = view["missing"]
-    lines = [
-        f"{count} more token{'s are' if count > 1 else ' is'} needed {view['step']}: run `leafsign join`"
-    ]
-    return [*lines, f"wanted again: {quoted(view['again'])}"] if view["again"] else lines
-
-
-def _result(view: View) -> list[str]:
-    result = view["result"]
-    if view["purpose"] == "unlock":
-        return [
-            f'unlocked key "{each["key"]}" for {each["signatures"]:,} signatures' for each in result["leases"]
-        ]
-    if view["purpose"] == "reshare":
-        return [
-            f"reshared to {quoted(result['holders'])}",
-            "reset every old token that `leafsign token info` does not show as erased",
-        ]
-    if view["purpose"] == "export":
-        return ["the backup is ready: its opener collects it by repeating `leafsign share export`"]
-    made = {"init": "made a keyring with", "key create": "created"}.get(view["purpose"], "recovered")
-    return [
-        f"{made} key{'s' * (len(result['keys']) > 1)} {quoted(result['keys'])}; `leafsign unlock` allows signing"
-    ]
+    def _find_slots(self) -> list[Slot]:
+        if self.any_port:
+            known = {slot.path for slot in self.slots}
+            later = [path for path in port.candidates() if path not in known]
+            # A token that comes later may be anyone's, as one that is swapped into a port is.
+            identity = b"earlier" if self.slots else b""
+            self.slots += [replace(self.any_port, path=path, identity=identity) for path in later]
+        return self.slots
 
 
 def token_options(*, new_tokens: bool = False, labels: bool = False) -> Callable[[Command], Command]:
-    """Adds TOKENS, --accept-skip and --json, and passes them on as `presenter`."""
+    """Adds TOKENS, and the options of every ceremony, and passes them on as `presenter`."""
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
-        def run(token: list[str], pin_file: list[str], accept_skip: bool, as_json: bool, **rest: Any) -> None:
-            tokens = _tokens(token, rest.pop("new_token", ()), pin_file, rest.pop("label", ()))
-            command(presenter=Presenter(tokens, accept_skip, as_json), **rest)
+        def run(token: list[str], pin_file: list[str], wait: bool, as_json: bool, **rest: Any) -> None:
+            new, given, code_file = rest.pop("new_token", ()), rest.pop("label", ()), rest.pop("code_file")
+            pins = [read_pin_file(path) for path in pin_file]
+            for label in given:
+                check_label(label)
+            code = read_code_file(code_file) if code_file else ""
+            intent = Intent(None, rest.pop("accept_skip"), wait, signer_id(rest.pop("signer")), code)
+            any_port = None
+            if wait and not (token or new) and len(pins) <= 1:
+                any_port = Slot("", next(iter(pins), None), None, tuple(given))
+            slots = _slots(token, new, pins, given, wait)
+            command(presenter=Presenter(slots, any_port, intent, not pins, as_json), **rest)
 
         several: dict[str, Any] = {"multiple": True}
         options = [
@@ -107,6 +104,13 @@ def token_options(*, new_tokens: bool = False, labels: bool = False) -> Callable
             )
             if labels
             else None,
+            click.option(
+                "--wait", is_flag=True, help="Stay to the end, and ask for each token that is wanted."
+            ),
+            click.option(
+                "--code-file", metavar="FILE", help="The opener's code, if another Unix user opened it."
+            ),
+            click.option("--signer", metavar="ID", help="Take part only on the signer with this id."),
             click.option("--accept-skip", is_flag=True, help="Follow a token that is far ahead of the disk."),
             json_option,
         ]
@@ -118,78 +122,35 @@ def token_options(*, new_tokens: bool = False, labels: bool = False) -> Callable
     return decorate
 
 
-def _tokens(
-    old: Sequence[str], new: Sequence[str], pin_files: Sequence[str], labels: Sequence[str]
-) -> list[Token]:
-    named = [*old, *new] or port.candidates()
-    tokens: dict[str, Token] = {}
-    places = [tokens.setdefault(os.path.realpath(path), Token(path)) for path in named]
-    for number, token in enumerate(places if new else ()):
-        token.new = number >= len(old)
-    pins = [read_pin_file(path) for path in pin_files]
-    if len(pins) not in (0, 1, len(places), len(tokens)):
+def signer_id(text: str | None) -> str:
+    if text is not None and not re.fullmatch("[0-9a-f]{16,64}", text := text.strip().lower()):
         raise BadInput(
-            f"{len(pins)} PIN files for {len(tokens)} tokens", "give one for all, or one for each, in order"
+            f"{text[:70]!r} is not a signer's id", "give the 16 or more digits that `leafsign status` shows"
         )
-    for number, token in enumerate(places if len(pins) == len(places) else tokens.values()):
-        token.pin = token.pin or (pins[number % len(pins)] if pins else None)
+    return text or ""
+
+
+def _slots(
+    old: Sequence[str], new: Sequence[str], pins: Sequence[str], labels: Sequence[str], wait: bool
+) -> list[Slot]:
+    named = [*old, *new] or port.candidates()
+    slots: dict[str, Slot] = {}
+    places = [slots.setdefault(os.path.realpath(path), Slot(path)) for path in named]
+    for number, slot in enumerate(places if new else ()):
+        slot.new = number >= len(old)
+    if len(pins) not in (0, 1, len(places), len(slots)):
+        raise BadInput(
+            f"{len(pins)} PIN files for {len(slots)} tokens", "give one for all, or one for each, in order"
+        )
+    for number, slot in enumerate(places if len(pins) == len(places) else slots.values()):
+        slot.pin = slot.pin or (pins[number % len(pins)] if pins else None)
     receiving = places[len(old) :] if new else places
-    if labels and len(labels) != len(receiving):
+    if wait and len(receiving) <= 1:  # One port, and a label for each token that will be put in it.
+        for slot in receiving:
+            slot.labels = tuple(labels)
+    elif labels and len(labels) != len(receiving):
         raise BadInput(f"{len(labels)} labels for {len(receiving)} tokens", "give one for each, in order")
-    for token, label in zip(receiving, labels, strict=False):
-        check_label(label)
-        token.label = label
-    return list(tokens.values())
-
-
-def key_options(command: Command) -> Command:
-    for option in (
-        click.option(
-            "--preset", type=click.Choice(list(PRESETS), False), help="Parameters for a boot loader."
-        ),
-        click.option("--hash", "hash_", type=click.Choice(list(HASHES), False), help="[default: sha256]"),
-        click.option("--params", help=f"Height/width of each level, top first. [default: {DEFAULT_PARAMS}]"),
-    ):
-        command = option(command)
-    return command
-
-
-def key_terms(name: str, params: str | None, hash_: str | None, preset: str | None) -> KeyTerms:
-    if preset:
-        if params or hash_:
-            raise BadInput(
-                "a preset fixes the parameters and the hash", "leave out --params and --hash, or --preset"
-            )
-        return KeyTerms(name, PRESETS[preset].hash, PRESETS[preset].params, PRESETS[preset].format)
-    parsed = Params.parse(DEFAULT_PARAMS if params is None else params, hash_ or "sha256")
-    return KeyTerms(name, parsed.top.hash.name, str(parsed), "hss")
-
-
-def set_options(*, required: bool = True) -> Callable[[Command], Command]:
-    def decorate(command: Command) -> Command:
-        for option in (
-            click.option(
-                "--holders", metavar="RECORD", help="Label the tokens from a `leafsign draw` record."
-            ),
-            click.option(
-                "--allow-minority-quorum", "minority", is_flag=True, help="Allow M <= N/2, a weaker promise."
-            ),
-            click.option("--shares", type=int, required=required, metavar="N", help="Tokens in all."),
-            click.option("--threshold", type=int, required=required, metavar="M", help="Tokens in a quorum."),
-        ):
-            command = option(command)
-        return command
-
-    return decorate
-
-
-def set_terms(threshold: int, shares: int, minority: bool, holders: str | None, receiving: int) -> SetTerms:
-    terms = SetTerms(threshold, shares, minority)
-    if receiving > shares:
-        raise BadInput(f"{receiving} tokens for {shares} shares", "give each share one token")
-    if holders is None:
-        return terms
-    from leafsign_core.selection.record import selected
-
-    selection = selected(read_file(holders, 64 << 20))
-    return SetTerms(threshold, shares, minority, selection.names, selection.digest)
+    else:
+        for slot, label in zip(receiving, labels, strict=False):
+            slot.labels = (label,)
+    return list(slots.values())

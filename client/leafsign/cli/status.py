@@ -5,10 +5,14 @@ from typing import Any
 
 import click
 
-from leafsign import relay, wire
-from leafsign.cli.output import json_option, say, say_json, say_table, warn
-from leafsign.cli.presenting import public_view, waiting_for
+from leafsign import wire
+from leafsign.ceremony.admin import Admin
+from leafsign.cli import outcome
+from leafsign.cli.output import json_option, note, say, say_json, say_table, warn
+from leafsign.cli.terminal import names
+from leafsign_core import wording
 from leafsign_core.errors import LeafsignError
+from leafsign_core.text import quoted
 
 
 def any_socket() -> tuple[wire.Wire, dict[str, Any]]:
@@ -49,20 +53,24 @@ def _row(key: dict[str, Any]) -> tuple[str, ...]:
 def status(as_json: bool) -> None:
     """Show the daemon's state, and the signatures left in each lease and key."""
     daemon, report = any_socket()
-    view = relay.current(daemon) if daemon.path == wire.socket_path(wire.ADMIN) else None
+    view = Admin(daemon).current() if daemon.path == wire.socket_path(wire.ADMIN) else None
     if as_json:
-        say_json({**report, "ceremony": public_view(view) if view else None})
+        say_json({**report, "ceremony": outcome.as_dict(view) if view else None})
         return
     advice = {"empty": "; run `leafsign init`, or `leafsign recover`", "damaged": "; run `leafsign recover`"}
     problem = f": {report['problem']}" if report["problem"] else ""
     say(f"state:    {report['state']}{problem}{advice.get(report['state'], '')}")
     say(f"kernel:   {report['kernel']}")
-    if keyring := report["keyring"]:
-        say(f"keyring:  {keyring['id'][:16]}, {keyring['threshold']} of {keyring['shares']}")
-        say(f"holders:  {', '.join(keyring['holders'])}")
+    unproven = report["keyring"] and not report["signer"]["certified"]
+    say(f"signer:   {report['signer']['id'][:16]}{', not certified' if unproven else ''}")
+    if report["keyring"]:
+        _say_keyring(report["keyring"])
     if view:
-        say(f"ceremony: {view['terms']}")
-        for line in waiting_for(view) if view["state"] == "open" else ["building"]:
+        say(f"ceremony: {wording.headline(view.terms)}")
+        for line in (
+            *wording.details(view.terms),
+            *(outcome.waiting_for(view) if view.state == "open" else ["building"]),
+        ):
             say(f"          {line}")
     if report["keys"]:
         say()
@@ -71,8 +79,25 @@ def status(as_json: bool) -> None:
         warn(text)
 
 
+def _say_keyring(keyring: dict[str, Any]) -> None:
+    threshold, shares = keyring["threshold"], keyring["shares"]
+    confirmed = sum(bool(each["confirmed"]) for each in keyring["confirmations"])
+    say(f"keyring:  {keyring['id'][:16]}, {threshold} of {shares}, with {confirmed} confirmed")
+    say(f"quorum:   {wording.robustness(threshold, shares)}")
+    if not keyring["tokens_certified"]:
+        say("          these shares are of version 1; `leafsign reshare` binds each to its token")
+    say(f"holders:  {names(keyring['holders'])}")
+    for each in keyring["confirmations"]:
+        when = f"confirmed {each['confirmed']}" if each["confirmed"] else "not confirmed"
+        say(
+            f"          share {each['share']}, {when}: {quoted(each['holder']) if each['holder'] else 'no token seen'}"
+        )
+
+
 @click.command()
 def lock() -> None:
-    """Stop signing and wipe all secrets. What is left of each lease is wasted."""
-    wire.admin().json("POST", "/v1/lock")
+    """Stop signing and wipe all secrets. What is left of each lease is wasted, and the command says how much."""
+    wasted = wire.admin().json("POST", "/v1/lock").get("wasted", ())
     say("locked")
+    for text in wasted or ["no leaf was wasted"]:
+        note(text)

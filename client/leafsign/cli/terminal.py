@@ -2,24 +2,33 @@
 
 import contextlib
 import getpass
+import os
+import re
 import sys
+import termios
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, TextIO
 
 from leafsign.cli.output import note, warn
 from leafsign.files import read_file
-from leafsign.relay import View
+from leafsign_core import wording
+from leafsign_core.admin import View
+from leafsign_core.custody import Holder
 from leafsign_core.errors import BadInput, TokenError
 from leafsign_core.link.messages import PIN_TRIES, normalise_pin
-from leafsign_core.text import decode_text, printable
+from leafsign_core.text import decode_text, printable, quoted
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
 
+def _lines(path: str) -> list[str]:
+    return [line for line in decode_text(read_file(path, 4096), path).split("\n") if line.strip()]
+
+
 def read_pin_file(path: str) -> str:
-    lines = [line for line in decode_text(read_file(path, 4096), path).split("\n") if line.strip()]
+    lines = _lines(path)
     if len(lines) != 1:
         raise TokenError(
             f"{path} has {len(lines)} lines of text", "a PIN file holds one PIN; give a file for each"
@@ -28,6 +37,15 @@ def read_pin_file(path: str) -> str:
         return normalise_pin(lines[0])
     except TokenError as error:
         raise TokenError(f"{path}: {error}", error.hint) from None
+
+
+def read_code_file(path: str) -> str:
+    lines = _lines(path)
+    if len(lines) != 1:
+        raise BadInput(
+            f"{path} has {len(lines)} lines of text", "a code file holds the ceremony's code alone"
+        )
+    return lines[0]
 
 
 @contextlib.contextmanager
@@ -40,74 +58,147 @@ def _terminal(hint: str) -> Iterator[TextIO]:
         yield terminal
 
 
-def ask_pin(label: str, new: bool, tries: int = PIN_TRIES) -> str:
-    who = f'"{printable(label)}"' + (f" ({tries} tries left)" if tries < PIN_TRIES else "")
+def ask_pin(label: str, aim: str, *, new: bool, tries: int = PIN_TRIES) -> str:
+    """Asks until it has something that could be a PIN: one typed again after an exit would go to the shell."""
+    left = f" ({tries} {'try' if tries == 1 else 'tries'} left)" if tries < PIN_TRIES else ""
+    prompt = _fitted(f"{'New PIN' if new else 'PIN'} for {quoted(label)}{left}, to {aim}: ")
     with _terminal("give the PIN with --pin-file FILE"):
-        pin = normalise_pin(getpass.getpass(f"{'New PIN' if new else 'PIN'} for {who}: "))
-        if new and normalise_pin(getpass.getpass("The same PIN again: ")) != pin:
-            raise TokenError("the two PINs differ", "nothing was changed; try again")
-    return pin
+        while True:
+            try:
+                pin = normalise_pin(getpass.getpass(prompt))
+                if not new or normalise_pin(getpass.getpass("The same PIN again: ")) == pin:
+                    return pin
+                warn("the two PINs differ")
+            except TokenError as error:
+                warn(str(error))
+
+
+def drop_typed_ahead() -> None:
+    """What was typed while a PIN was being checked may be that PIN again."""
+    with contextlib.suppress(BadInput, termios.error), _terminal("") as terminal:
+        termios.tcflush(terminal, termios.TCIFLUSH)
 
 
 def confirm(question: str, hint: str) -> bool:
     with _terminal(hint) as terminal:
-        print(f"{printable(question)} [y/N] ", end="", file=sys.stderr, flush=True)
+        print(_fitted(f"{printable(question)} [y/N] "), end="", file=sys.stderr, flush=True)
         return terminal.readline().strip().lower() in ("y", "yes")
 
 
-def quoted(labels: list[str]) -> str:
-    return ", ".join(f'"{label}"' for label in labels) or "nobody yet"
+def names(holders: Iterable[Holder | str]) -> str:
+    return (
+        ", ".join(quoted(each if isinstance(each, str) else each.label) for each in holders) or "nobody yet"
+    )
+
+
+def _fitted(line: str) -> str:
+    """A line too long for the terminal goes on under a mark, so nobody's text can pose as a line of its own."""
+    try:
+        columns = os.get_terminal_size(sys.stderr.fileno()).columns
+    except (OSError, ValueError):
+        return line
+    # A serial console does not tell its width. There, only a line with a long quotation is broken.
+    if not columns and all(len(each) < 32 for each in re.findall(r'"(?:[^"\\]|\\.)*"', line)):
+        return line
+    width = max(20, columns or 80)
+    rows: list[str] = []
+    row, used = "", 0
+    for word in line.split(" "):
+        cells = [1 if letter.isascii() else 2 for letter in word]  # At worst.
+        if row.strip() and used + sum(cells) >= width > sum(cells) + 6:
+            rows, row, used = [*rows, row.rstrip()], "    | ", 6
+        for letter, size in zip(f"{word} ", [*cells, 1], strict=True):
+            if used + size > width - (letter != " "):
+                rows, row, used = [*rows, row], "    | ", 6
+            row, used = row + letter, used + size
+    return "\n".join((*rows, row[:-1]))
+
+
+def _show(line: str) -> None:
+    for row in _fitted(printable(line)).split("\n"):
+        note(row)
 
 
 class Terminal:
     """Says each thing once. With PIN files nothing prompts."""
 
-    def __init__(self, prompts: bool) -> None:
-        self._prompts = prompts
-        self._view: View = {}
+    def __init__(self, *, prompts: bool) -> None:
+        self.attended = prompts and sys.stderr.isatty()
+        self._view: View | None = None
         self._said: set[str] = set()
-        self._present: set[str] = set()
+        self._shown, self._asked_for, self._typed = b"", "", False
         self._bar: Progress | None = None
         self._build_began = self._reported = 0.0
         self._first = 0
 
     def show(self, view: View) -> None:
-        if view["terms"] != self._view.get("terms") and view["state"] == "open":
-            note(f"ceremony: {view['terms']}")
-            if not self._view:
-                note(
-                    f"  opened by {view['opened_by']}, until {view['deadline']}; joined: {quoted(view['joined'])}"
-                )
-        for notice in view["notices"]:
-            if notice not in self._said:
-                self._said.add(notice)
-                warn(notice)
+        terms = view.terms
+        # A list of tokens is shown when it is whole, not again for each that is named.
+        if view.state == "open" and terms.digest != self._shown and (terms.is_complete or not self._shown):
+            self._show_terms(view)
+        for notice in view.notices:
+            self.warn(notice)
         self._view = view
 
-    def pin(self, label: str, new: bool, tries: int) -> str:
-        note(
-            f"  needs {self._view['missing']} more {self._view['step']}; joined: {quoted(self._view['joined'])}"
-        )
-        return ask_pin(label, new, tries)
+    def _show_terms(self, view: View) -> None:
+        self._shown = view.terms.digest
+        _show(f"ceremony: {wording.headline(view.terms)}")
+        for line in wording.details(view.terms):
+            _show(f"  {line}")
+        _show(f"  until {view.deadline[:32]}; joined: {names(view.joined)}")
 
-    def accepts_skip(self, doubt: TokenError) -> bool:
-        if not (self._prompts and sys.stderr.isatty()):
-            return False
-        warn(str(doubt))
-        return confirm("Skip those leaves?", doubt.hint)
-
-    def outcome(self, token: str, text: str) -> None:
+    def tell(self, text: str) -> None:
         # A command presents its tokens over and over; that one is not wanted is news only the first time.
-        if token not in self._present or not text.startswith(
-            ("has already", "is not needed", "belongs", "holds a")
-        ):
-            note(f"{token} {text}")
-        self._present.add(token)
+        token, idle, _ = text.rpartition('" ')
+        routine = text[len(token + idle) :].startswith(("has already", "is not needed", "belongs", "holds a"))
+        if not (routine and token in self._said):
+            _show(text)
+        self._said.add(token)
+
+    def warn(self, text: str) -> None:
+        if text not in self._said:
+            _show(f"warning: {text}")
+        if not text.startswith(("wrong PIN", "the terms have", "that is not")):
+            self._said.add(text)
+
+    def ask_for(self, view: View, label: str | None) -> None:
+        if view.yours and view.terms.needs_code and view.code not in self._said:
+            self._said.add(view.code)
+            _show(code_advice(view))
+        if view.awaits_opener:
+            wanted = f"waiting for user {quoted(view.terms.opener)} to approve the list of tokens"
+        elif view.again:
+            wanted = f"waiting for token {names(view.again[:1])}" + (
+                f", then {names(view.again[1:])}" * bool(view.again[1:])
+            )
+        elif view.others:
+            wanted = f"waiting for one of {names(view.others)}"
+        else:
+            wanted = f"waiting for the token for {quoted(label)}" if label else "waiting for another token"
+        line = f"{_step(view)}; {wanted}"
+        if line != self._asked_for:
+            self._asked_for = line
+            _show(line)
+
+    def pin(self, label: str, aim: str, *, new: bool, tries: int) -> str:
+        if view := self._view:
+            _show(f"{_step(view)}; joined: {names(view.joined)}")
+        self._typed = True
+        return ask_pin(label, aim, new=new, tries=tries)
+
+    def code(self, opener: str) -> str | None:
+        if not self.attended:
+            return None
+        with _terminal("give the code with --code-file FILE"):
+            return getpass.getpass(_fitted(f"The ceremony's code, from user {quoted(opener)}: ")).strip()
+
+    def agrees(self, question: str) -> bool:
+        return self.attended and confirm(question, "run the command at a terminal")
 
     def progress(self, view: View) -> None:
-        if not view["progress"]:
+        if not view.progress:
             return
-        name, done, total = view["progress"]
+        name, done, total = printable(view.progress.key), view.progress.done, view.progress.total
         now = time.monotonic()
         if sys.stderr.isatty():
             self._draw(f"building key {name}", done, total)
@@ -116,7 +207,7 @@ class Terminal:
             self._build_began = self._reported = now
             self._first = done
             note(f'building key "{name}": {total:,} leaves')
-        elif done > self._first and now - self._reported >= max(1.0, (now - self._build_began) / 3):
+        elif total >= done > self._first and now - self._reported >= max(1.0, (now - self._build_began) / 3):
             self._reported = now
             left = (now - self._build_began) * (total - done) / (done - self._first)
             note(f"  {100 * done // total}%, about {left:.0f} s left")
@@ -134,3 +225,13 @@ class Terminal:
     def close(self) -> None:
         if self._bar:
             self._bar.stop()
+        if self._typed:
+            drop_typed_ahead()
+
+
+def _step(view: View) -> str:
+    return f"step {view.step_number} of {view.steps}: {view.missing} more {view.step}"
+
+
+def code_advice(view: View) -> str:
+    return f"code: {view.code} (holders on other Unix accounts need it; tell it to them alone)"

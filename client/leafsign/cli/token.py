@@ -1,21 +1,28 @@
 """`token list | info | check | change-pin | reset`. These talk to the token directly."""
 
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import click
 
 from leafsign import wire
-from leafsign.cli import terminal
+from leafsign.ceremony.admin import Admin
+from leafsign.cli import terminal, token_facts
 from leafsign.cli.output import json_option, note, say, say_json, say_table, warn
-from leafsign.port import Conversation, Port, candidates
+from leafsign.tokens.conversation import Conversation, converse, require_fit_for_pin
+from leafsign.tokens.port import Port, candidates
+from leafsign_core.admin import CurrentSet, ShareProof
+from leafsign_core.custody import ShareRecord
 from leafsign_core.errors import BadInput, LeafsignError, TokenError
-from leafsign_core.keyring import is_proof, short
+from leafsign_core.keyring import is_signed, short
 from leafsign_core.link import messages as m
+from leafsign_core.text import quoted
 
 _port = click.option("--token", "path", metavar="PORT", help="[default: the one that is plugged in]")
 _pin_file = click.option("--pin-file", metavar="FILE", help="Read the PIN from here instead of asking.")
+_UNCHECKED = "no daemon of this keyring is at hand, so a token shown as current may have been superseded"
 
 
 @click.group()
@@ -28,11 +35,11 @@ def token() -> None:
 @json_option
 def list_tokens(paths: tuple[str, ...], as_json: bool) -> None:
     """Find tokens by handshake. Only ports that udev, $LEAFSIGN_TOKENS or --token name are probed."""
-    found = _probe(list(paths) or candidates())
+    found = _facts(probe(list(paths) or candidates()), _current_set())
     if as_json:
         say_json(found)
     elif found:
-        names = ("port", "label", "state", "set", "keyring", "identity")
+        names = ("port", "label", "state", "standing", "set", "keyring", "identity")
         say_table(
             [name.upper() for name in names], ([_brief(each, name) for name in names] for each in found)
         )
@@ -45,12 +52,29 @@ def list_tokens(paths: tuple[str, ...], as_json: bool) -> None:
 @json_option
 def info(path: str | None, as_json: bool) -> None:
     """Show all that a token tells without its PIN."""
-    facts = _facts(_the_port(path))
+    with Port(_the_port(path)) as port:
+        talk, current = converse(port), _current_set()
+    (facts,) = _facts({port.path: talk}, current)
+    _warn_of_lost_keys(talk, current)
     if as_json:
         say_json(facts)
         return
-    for name in ("port", "identity", "label", "state", "keyring", "set", "share", "tries"):
+    for name in (
+        "port",
+        "identity",
+        "protocol",
+        "label",
+        "state",
+        "standing",
+        "keyring",
+        "set",
+        "share",
+        "tries",
+    ):
         say(f"{name + ':':10}{_brief(facts, name)}")
+    for each in facts["shares"]:
+        if not each["in_force"]:
+            say(f"staged:   share {each['share']} of set {each['set']}, which is {each['standing']}")
     if facts["keys"]:
         say()
         header = ("KEY", "PARAMS", "HASH", "MARK", "LEAVES")
@@ -67,20 +91,25 @@ def info(path: str | None, as_json: bool) -> None:
 def check(path: str | None, pin_file: str | None, as_json: bool) -> None:
     """Prove that a token still holds its right share. The share stays on it, and nothing is unlocked."""
     with Port(_the_port(path)) as port:
-        seen = Conversation(port)
-        seat, against = _expected_seat(seen)
-        talk = _login(port, seen, pin_file)
-        challenge = os.urandom(32)
-        reply = talk.ask(m.Prove(seat.share_set.id, challenge))
-    if not (isinstance(reply, m.Proof) and is_proof(seat.commitment, challenge, reply.proof)):
+        seen, current = converse(port), _current_set()
+        record = _record_to_prove(seen, current)
+        talk = _log_in(port, seen, pin_file, "check its share")[0]
+        # Our own challenge shows us; the daemon's shows the daemon.
+        challenges = [os.urandom(32), *([current.challenge] if current else [])]
+        proofs = [talk.ask(m.Prove(record.share_set.id, each), m.Proof).proof for each in challenges]
+    label, index = record.holder.label, record.holder.index
+    if not is_signed(record.commitment, challenges[0], proofs[0]):
         raise TokenError(
-            f'token "{seat.label}" does not hold its share', "replace it with `leafsign reshare`"
+            f"token {quoted(label)} does not hold its share", "replace it with `leafsign reshare`"
         )
+    if current:
+        Admin(wire.admin()).confirm_share(ShareProof(record, proofs[1]))
+    against = "daemon's record" if current else f"signature of keyring {short(record.share_set.keyring)}"
     if as_json:
-        say_json({"label": seat.label, "share": seat.index, "valid": True, "checked_against": against})
+        say_json({"label": label, "share": index, "valid": True, "checked_against": against})
     else:
         say(
-            f'token "{seat.label}" holds share {seat.index} of set {seat.share_set}; checked against the {against}'
+            f"token {quoted(label)} holds share {index} of set {record.share_set}; checked against the {against}"
         )
 
 
@@ -92,30 +121,66 @@ def change_pin(path: str | None, pin_file: str | None, new_pin_file: str | None)
     """Change a token's PIN."""
     if pin_file and not new_pin_file:
         raise BadInput("with --pin-file nothing prompts", "add --new-pin-file FILE")
+    new_pin = terminal.read_pin_file(new_pin_file) if new_pin_file else None
     with Port(_the_port(path)) as port:
-        seen = Conversation(port)
-        label = _holding(seen).label
-        pin = _pin(seen, pin_file)
-        new_pin = terminal.read_pin_file(new_pin_file) if new_pin_file else terminal.ask_pin(label, new=True)
-        talk = _same_token(port, seen)
-        talk.ask(m.Login(pin))
-        talk.ask(m.ChangePin(new_pin))
-    say(f'changed the PIN of token "{label}"')
+        seen, current = converse(port), _current_set()
+        record = _holding(seen)
+        _refuse_impostor(seen, current)
+        if current and current.share_set.keyring != record.share_set.keyring:
+            warn(
+                f"this token belongs to keyring {short(record.share_set.keyring)}, which is not the daemon's"
+            )
+        talk, again = _log_in(port, seen, pin_file, "change it")
+        if new_pin is None:
+            new_pin = terminal.ask_pin(record.holder.label, "replace the old one", new=True)
+            talk = again()
+        talk.ask(m.ChangePin(new_pin), m.Done)
+    say(f"changed the PIN of token {quoted(record.holder.label)}")
 
 
 @token.command()
 @_port
 @click.option("--yes", is_flag=True, help="Do not ask first.")
 def reset(path: str | None, yes: bool) -> None:
-    """Make a token blank, destroying its share for good. Needs no PIN."""
+    """Make a token blank, destroying its shares for good. Needs no PIN."""
     with Port(_the_port(path)) as port:
-        seen = Conversation(port)
-        seat = seen.info.shown
-        what = f'token "{seat.label}" of keyring {short(seat.share_set.keyring)}' if seat else "a blank token"
+        seen, current = converse(port), _current_set()
+        record, facts = seen.info.shown, token_facts.facts(port.path, seen, current)
+        what = (
+            f"token {quoted(record.holder.label)} of keyring {short(record.share_set.keyring)}"
+            if record
+            else "a blank token"
+        )
+        for each in facts["shares"]:
+            if each["standing"] == "current":
+                sure = "is current" if facts["checked_with_daemon"] else "may be current"
+                warn(
+                    f"it holds share {each['share']} of set {each['set']}, which {sure}: a quorum may need it"
+                )
+            elif each["standing"] == "staged":
+                warn(
+                    f"it holds share {each['share']} of set {each['set']}, staged: finishing that reshare may need it"
+                )
+        _warn_of_lost_keys(seen, current)
         if not yes and not terminal.confirm(f"Reset {what}, destroying its share?", "confirm with --yes"):
             raise BadInput("the token was not reset", "answer y to reset it")
-        _same_token(port, seen).ask(m.Reset())
+        _same_token(port, seen).ask(m.Reset(), m.Done)
     say(f"reset {what}")
+
+
+def probe(paths: list[str]) -> dict[str, Conversation]:
+    """What the token on each port said. The ports are closed again."""
+
+    def attempt(path: str) -> Conversation | None:
+        try:
+            with Port(path) as port:
+                return converse(port)
+        except TokenError as error:
+            warn(str(error))
+            return None
+
+    with ThreadPoolExecutor(32) as threads:  # Side by side, so that silent ports cost one timeout in all.
+        return {path: talk for path, talk in zip(paths, threads.map(attempt, paths), strict=True) if talk}
 
 
 def _the_port(path: str | None) -> str:
@@ -123,7 +188,7 @@ def _the_port(path: str | None) -> str:
         return path
     ports = candidates()
     if len(ports) > 1:
-        ports = [each["port"] for each in _probe(ports)]
+        ports = list(probe(ports))
     if len(ports) != 1:
         raise TokenError(
             f"{len(ports) or 'no'} tokens are plugged in", "name one with --token PORT", code="no-port"
@@ -131,112 +196,128 @@ def _the_port(path: str | None) -> str:
     return ports[0]
 
 
-def _probe(paths: list[str]) -> list[dict[str, Any]]:
-    def attempt(path: str) -> dict[str, Any] | None:
-        try:
-            return _facts(path)
-        except TokenError as error:
-            warn(str(error))
-            return None
-
-    with ThreadPoolExecutor(32) as threads:  # Side by side, so that silent ports cost one timeout in all.
-        return [facts for facts in threads.map(attempt, paths) if facts]
+def _current_set() -> CurrentSet | None:
+    try:
+        return Admin(wire.admin()).current_set()
+    except LeafsignError:
+        return None
 
 
-def _facts(path: str) -> dict[str, Any]:
-    with Port(path) as port:
-        talk = Conversation(port)
-    seat = talk.info.shown
-    keys = [(mark.descriptor, mark.mark) for mark in talk.info.keys]
-    return {
-        "port": path,
-        "identity": talk.identity.hex(),
-        "label": seat and seat.label,
-        "state": _state(talk.info),
-        "keyring": seat and seat.share_set.keyring.hex(),
-        "set": seat and f"{seat.share_set} ({short(seat.share_set.id)})",
-        "share": seat and seat.index,
-        "tries": talk.info.tries,
-        "keys": [
-            {
-                "name": key.name,
-                "params": key.levels,
-                "hash": key.hash,
-                "mark": mark,
-                "leaves": key.params.top.leaves,
-            }
-            for key, mark in keys
-        ],
-    }
+def _facts(talks: dict[str, Conversation], current: CurrentSet | None) -> list[dict[str, Any]]:
+    genuine = [talk.info for talk in talks.values() if talk.info.is_genuine(talk.identity)]
+    in_force = [each.in_force.share_set for each in genuine if each.in_force]
+    found = [token_facts.facts(path, talk, current, in_force) for path, talk in talks.items()]
+    if any(each["standing"] == "current" and not each["checked_with_daemon"] for each in found):
+        warn(_UNCHECKED)
+    return found
 
 
 def _brief(facts: dict[str, Any], name: str) -> str:
     value = "-" if facts[name] is None else str(facts[name])
-    return value[:16] if name in ("identity", "keyring") else value
-
-
-def _state(info: m.Info) -> str:
-    if not info.has_pin:
-        return "erased" if info.erased else "blank"
-    if not info.tries:
-        return "blocked"
-    return "staged" if info.seat not in info.seats else "retired" if info.retired else "ready"
-
-
-def _holding(talk: Conversation) -> m.Seat:
-    if not talk.info.seats:
-        raise TokenError(f"the token is {_state(talk.info)}: it holds no share", "check which token this is")
-    return talk.info.seats[0]
-
-
-def _expected_seat(talk: Conversation) -> tuple[m.Seat, str]:
-    """The seat to prove, and whose word says that it is the right one."""
-    seat = _holding(talk)
-    try:
-        known = wire.admin().json("GET", "/v1/share-set")
-    except LeafsignError as error:
-        warn(f"{error}; cannot tell whether a reshare has replaced this token's set")
-        if not seat.share_set.is_genuine():
-            raise TokenError(
-                "the token's record of its set is false", "replace it with `leafsign reshare`"
-            ) from None
-        return seat, f"signature of keyring {short(seat.share_set.keyring)}"
-    current = talk.info.seat_in(bytes.fromhex(known["id"]))
-    if current is None:
-        age = "an older" if seat.share_set.serial < known["serial"] else "a later"
-        whose = (
-            f"{age} set of shares" if seat.share_set.keyring.hex() == known["keyring"] else "another keyring"
-        )
-        raise TokenError(
-            f'token "{seat.label}" belongs to {whose} than the daemon\'s', "see `leafsign token info`"
-        )
-    if known["identities"].get(str(current.index), talk.identity.hex()) != talk.identity.hex():
-        raise TokenError(
-            f'this is not the token that was enrolled for "{current.label}"', "find the real one"
-        )
-    return current, "daemon's record"
-
-
-def _pin(seen: Conversation, pin_file: str | None) -> str:
-    if not seen.info.tries:
-        raise m.Refusal("blocked", 0).error()
+    if (
+        name == "standing"
+        and value == "current"
+        and any(each["standing"] == "staged" for each in facts["shares"])
+    ):
+        return "current, and staged"
     return (
-        terminal.read_pin_file(pin_file)
-        if pin_file
-        else terminal.ask_pin(_holding(seen).label, False, seen.info.tries)
+        value[:16]
+        if name in ("identity", "keyring")
+        else " ".join(value.split())
+        if name == "label"
+        else value
     )
 
 
-def _login(port: Port, seen: Conversation, pin_file: str | None) -> Conversation:
-    pin = _pin(seen, pin_file)
-    talk = _same_token(port, seen)
-    talk.ask(m.Login(pin))
-    return talk
+def _warn_of_lost_keys(talk: Conversation, current: CurrentSet | None) -> None:
+    shown = talk.info.shown
+    if current and shown and shown.share_set.keyring == current.share_set.keyring:
+        for key in (mark.descriptor for mark in talk.info.keys if mark.descriptor not in current.keys):
+            restored = shown.share_set.line != current.share_set.line
+            remedy = (
+                f"`leafsign key recover {key.name} --from PORT`" if restored else "an unlock with this token"
+            )
+            warn(f'it knows key "{key.name}", which the daemon does not; {remedy} brings that back')
+
+
+def _holding(talk: Conversation) -> ShareRecord:
+    if not talk.info.records:
+        raise TokenError(
+            f"the token is {token_facts.state(talk.info)}: it holds no share", "check which token this is"
+        )
+    return talk.info.records[0]
+
+
+def _record_to_prove(talk: Conversation, current: CurrentSet | None) -> ShareRecord:
+    record = _holding(talk)
+    name = f"token {quoted(record.holder.label)}"
+    if current is None:
+        warn("no daemon is at hand; cannot tell whether a reshare has replaced this token's set")
+    elif found := talk.info.record_in(current.share_set.id):
+        record = found
+    else:
+        age = "an older" if record.share_set.serial < current.share_set.serial else "a later"
+        whose = (
+            f"{age} set of shares"
+            if record.share_set.keyring == current.share_set.keyring
+            else "another keyring"
+        )
+        raise TokenError(f"{name} belongs to {whose} than the daemon's", "see `leafsign token info`")
+    _refuse_impostor(talk, current)
+    if record != talk.info.in_force and record.share_set.is_certified:
+        raise TokenError(
+            f"the share of {name} is still sealed", "its next unlock puts it in force; check it then"
+        )
+    return record
+
+
+def _refuse_impostor(talk: Conversation, current: CurrentSet | None) -> None:
+    """A share of version 1 does not name its token, so only the daemon's record can."""
+    record = talk.info.record_in(current.share_set.id) if current else None
+    for holder in current.holders if current else ():
+        if record and holder.index == record.holder.index and holder.identity != talk.identity:
+            raise TokenError(
+                f"this is not the token that was enrolled for {quoted(holder.label)}",
+                "find the real one",
+                code="wrong-identity",
+            )
+
+
+def _log_in(
+    port: Port, seen: Conversation, pin_file: str | None, aim: str
+) -> tuple[Conversation, Callable[[], Conversation]]:
+    """A conversation that has the PIN, and a way to another without asking again. A wrong one is asked again."""
+    label = _holding(seen).holder.label
+
+    def with_pin() -> Conversation:
+        talk = _same_token(port, seen)
+        talk.ask(m.Login(pin), m.Done)
+        return talk
+
+    try:
+        while True:
+            require_fit_for_pin(seen, unattended=bool(pin_file))
+            pin = (
+                terminal.read_pin_file(pin_file)
+                if pin_file
+                else terminal.ask_pin(label, aim, new=False, tries=seen.info.tries)
+            )
+            try:
+                return with_pin(), with_pin
+            except TokenError as error:
+                if pin_file or error.code != "wrong-pin":
+                    raise
+                warn(str(error))
+                seen = _same_token(port, seen)
+    except TokenError:
+        if not pin_file:
+            terminal.drop_typed_ahead()
+        raise
 
 
 def _same_token(port: Port, seen: Conversation) -> Conversation:
     """A new channel, since the first may have timed out at a prompt."""
-    talk = Conversation(port)
+    talk = converse(port)
     if talk.identity != seen.identity:
         raise TokenError("the token was swapped meanwhile", "nothing was changed; try again")
     return talk

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from cobs import cobs
 
-VERSION = 1
-MAX_FRAME = 512 << 10
+VERSION = 2
+MAX_FRAME = 8 << 10
 TO_TOKEN, TO_HOST = 0x3E, 0x3C  # A line that echoes must not pass a request off as its reply.
 
 
@@ -27,13 +27,13 @@ class Frame(NamedTuple):
 class FrameReader:
     """Finds the whole frames in a stream, and drops everything else."""
 
-    def __init__(self) -> None:
-        self._partial = b""
+    def __init__(self, limit: int = MAX_FRAME) -> None:
+        self._limit, self._partial = limit, b""
 
     def feed(self, data: bytes) -> list[Frame]:
         *pieces, partial = (self._partial + data).split(b"\0")
-        self._partial = partial if len(partial) <= MAX_FRAME else b""
-        return [frame for piece in pieces if (frame := _decode(piece))]
+        self._partial = partial if len(partial) <= self._limit else b""
+        return [frame for piece in pieces if len(piece) <= self._limit and (frame := _decode(piece))]
 
 
 def _decode(piece: bytes) -> Frame | None:

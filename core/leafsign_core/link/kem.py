@@ -1,5 +1,6 @@
 """Public-key encryption: HPKE with ML-KEM-768 and X25519, as `cryptography` provides it."""
 
+import hashlib
 import os
 
 from cryptography.exceptions import InvalidTag
@@ -17,12 +18,17 @@ def new_seed() -> bytes:
     return os.urandom(SEED_SIZE)
 
 
+def identity_of(public_key: bytes) -> bytes:
+    return hashlib.sha256(public_key).digest()
+
+
 class PrivateKey:
     def __init__(self, seed: bytes) -> None:
         lattice = mlkem.MLKEM768PrivateKey.from_seed_bytes(seed[:64])
         curve = x25519.X25519PrivateKey.from_private_bytes(seed[64:])
         self._key = hpke.MLKEM768X25519PrivateKey(lattice, curve)
         self.public = lattice.public_key().public_bytes_raw() + curve.public_key().public_bytes_raw()
+        self.identity = identity_of(self.public)
 
     def decrypt(self, ciphertext: bytes, context: bytes) -> bytes:
         try:

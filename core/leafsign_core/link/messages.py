@@ -1,4 +1,4 @@
-"""What a host may ask of a token, and what a token answers."""
+"""What a holder and a signer may each ask of a token, and what a token answers."""
 
 import unicodedata
 from collections.abc import Iterable
@@ -7,10 +7,13 @@ from typing import ClassVar, TypeVar
 
 from leafsign_core import codec
 from leafsign_core.codec import ensure
+from leafsign_core.custody import MAX_REVOCATIONS, Handover, Retirement, Revocation, ShareRecord
 from leafsign_core.errors import BadInput, TokenError
-from leafsign_core.keyring import MAX_KEYS, Descriptor, ShareSet, check_label
+from leafsign_core.keyring import MAX_KEYS, Descriptor, Mark, Span, check_identifiers
+from leafsign_core.terms import Terms
 
 PIN_TRIES = 5
+MAX_SIGNERS = 16
 M = TypeVar("M")
 
 
@@ -23,85 +26,97 @@ def normalise_pin(pin: str) -> str:
 
 
 @dataclass(frozen=True)
-class Seat:
-    """A token's place in a set: share number `index`, held by `label`."""
+class Info:
+    """All that a token tells without its PIN.
 
-    share_set: ShareSet
-    index: int
-    label: str
+    share:     its share in force, put there by `handover`. The record stays when the share is `erased`.
+    staged:    shares that are stored, sealed, and not yet in force.
+    signers:   the latest signers that its holder approved, so that a lost one can be named and revoked.
+    authority: with a share of version 1, the digest of the key that certifies signers, once it has met that.
+    adopted:   with a share of version 1, the one signer that it serves with no certificate.
+    """
+
+    has_pin: bool = False
+    tries: int = PIN_TRIES
+    share: ShareRecord | None = None
+    handover: Handover | None = None
+    erased: bool = False
+    staged: tuple[ShareRecord, ...] = ()
+    promised: bytes = b""
+    retired: Retirement | None = None
+    keys: tuple[Mark, ...] = ()
+    revoked: tuple[Revocation, ...] = ()
+    signers: tuple[bytes, ...] = ()
+    authority: bytes = b""
+    adopted: bytes = b""
 
     def __post_init__(self) -> None:
-        check_label(self.label)
-        ensure(1 <= self.index <= self.share_set.shares, "share number")
+        ensure(self.tries <= PIN_TRIES and len(self.promised) in (0, 24), "token state")
+        ensure(len({each.descriptor.id for each in self.keys}) == len(self.keys) <= MAX_KEYS, "list of keys")
+        ensure(len(self.revoked) <= MAX_REVOCATIONS and len(self.signers) <= MAX_SIGNERS, "list of signers")
+        check_identifiers(self.authority, self.adopted, *self.signers)
 
     @property
-    def commitment(self) -> bytes:
-        return self.share_set.commitments[self.index - 1]
+    def in_force(self) -> ShareRecord | None:
+        return None if self.erased else self.share
+
+    @property
+    def records(self) -> tuple[ShareRecord, ...]:
+        """One for every share that the token has."""
+        return (self.in_force, *self.staged) if self.in_force else self.staged
+
+    @property
+    def shown(self) -> ShareRecord | None:
+        """The record that says whose token this is."""
+        return self.in_force or (self.staged[-1] if self.staged else self.share)
+
+    def record_in(self, set_id: bytes) -> ShareRecord | None:
+        return next((record for record in self.records if record.share_set.id == set_id), None)
+
+    def is_genuine(self, identity: bytes) -> bool:
+        """Whether the keyring dealt each of these shares to the token with this identity."""
+        return all(each.holder.identity == identity and each.is_genuine() for each in self.records)
 
 
 @dataclass(frozen=True)
-class Mark:
-    """No leaf below `mark` will be granted again, except [since, mark) to the ceremony `nonce` that has it."""
+class Limits:
+    """The most that a token has room for. `packet_bytes` is for one packet from the host, all pages together."""
 
-    descriptor: Descriptor
-    mark: int
-    nonce: bytes = b""
-    since: int = 0
-
-    def __post_init__(self) -> None:
-        ensure(self.since <= self.mark <= self.descriptor.params.top.leaves, "mark")
-
-    def first_free(self, nonce: bytes) -> int:
-        """The lowest leaf that the token would grant to this ceremony."""
-        return self.since if nonce == self.nonce else self.mark
-
-
-@dataclass(frozen=True)
-class Retirement:
-    """The token grants no more, because the reshare attempt `ballot` is moving to `successor`."""
-
-    ballot: bytes
-    successor: ShareSet
+    keys: int = MAX_KEYS
+    shares: int = 255
+    staged: int = 32
+    revocations: int = MAX_REVOCATIONS
+    packet_bytes: int = 1 << 20
 
 
 class Reply:
     pass
 
 
+R = TypeVar("R", bound=Reply)
+
+
 @dataclass(frozen=True)
-class Info(Reply):
-    """All that a token tells without its PIN. `staged` shares are stored but not yet in force."""
-
-    has_pin: bool = False
-    tries: int = PIN_TRIES
-    seat: Seat | None = None
-    erased: bool = False
-    staged: tuple[Seat, ...] = ()
-    promised: bytes = b""
-    retired: Retirement | None = None
-    keys: tuple[Mark, ...] = ()
-
-    def __post_init__(self) -> None:
-        ensure(self.tries <= PIN_TRIES and len(self.promised) in (0, 24), "token state")
-        ensure(len({each.descriptor.id for each in self.keys}) == len(self.keys) <= MAX_KEYS, "list of keys")
-
-    @property
-    def seats(self) -> tuple[Seat, ...]:
-        """Every seat whose share the token has."""
-        return self.staged if self.seat is None or self.erased else (self.seat, *self.staged)
-
-    @property
-    def shown(self) -> Seat | None:
-        """The seat that says whose token this is."""
-        return self.seat or (self.staged[-1] if self.staged else None)
-
-    def seat_in(self, set_id: bytes) -> Seat | None:
-        return next((seat for seat in self.seats if seat.share_set.id == set_id), None)
+class Greeting(Reply):
+    info: Info
+    limits: Limits
 
 
 @dataclass(frozen=True)
 class Done(Reply):
     pass
+
+
+@dataclass(frozen=True)
+class Verdict(Reply):
+    """How the token knows the signer of the terms; `consent.review` lists the values."""
+
+    signer: str
+
+
+@dataclass(frozen=True)
+class Relayed(Reply):
+    packet: bytes
 
 
 @dataclass(frozen=True)
@@ -115,36 +130,25 @@ class Proof(Reply):
 
 
 @dataclass(frozen=True)
-class Span:
-    """The top-tree leaves [start, end)."""
-
-    start: int
-    end: int
-
-    def __post_init__(self) -> None:
-        ensure(self.start <= self.end <= 1 << 25, "range of leaves")
-
-    @property
-    def size(self) -> int:
-        return self.end - self.start
-
-
-@dataclass(frozen=True)
 class Grants(Reply):
     grants: tuple[Span, ...]
 
 
+_RECOVER = "if you trust this signer, certify it: M holders run `leafsign recover` on it"
 _REFUSALS = {
     "blocked": (
         "the token is blocked after too many wrong PINs",
         "use other tokens, then `leafsign reshare`",
     ),
     "no-login": ("the token wants its PIN first", "present it again"),
+    "not-approved": ("the token was asked for something that its holder did not approve", "check the signer"),
+    "unknown-signer": ("this signer is not certified for the token's keyring", _RECOVER),
+    "revoked-signer": ("a quorum has revoked this signer", "check which signer this socket leads to"),
     "wrong-set": ("the token has no such share", "run `leafsign token info`"),
     "in-use": ("the token is in use by another keyring or a later set", "run `leafsign token info`"),
     "retired": ("the token was retired by a reshare", "run the same `leafsign reshare` again to finish it"),
     "superseded": ("a later reshare has taken this token over", "present it again"),
-    "full": ("the token has no room for more keys or staged shares", "use another token"),
+    "full": ("the token has no room for that", "use another token"),
     "flash": ("the token cannot use its flash", "check its storage, then present it again"),
     "malformed": ("the token did not understand the request", "check that its firmware is this release's"),
 }
@@ -165,8 +169,36 @@ class Refusal(Reply):
         return TokenError(*_REFUSALS[reason], code=f"token-{reason}")
 
 
+class Refused(Exception):
+    """Raised inside a token, with the reason for its Refusal."""
+
+
+def need(condition: object, reason: str) -> None:
+    if not condition:
+        raise Refused(reason)
+
+
 class Request:
     reply: ClassVar[type[Reply]] = Done
+
+
+# What the holder's command may ask.
+
+
+@dataclass(frozen=True)
+class Relay(Request):
+    """A packet from the signer. The first opens the tunnel; the rest are its requests."""
+
+    reply = Relayed
+    packet: bytes
+
+
+@dataclass(frozen=True)
+class Propose(Request):
+    """The terms that a Login on this channel approves."""
+
+    reply = Verdict
+    terms: Terms
 
 
 @dataclass(frozen=True)
@@ -177,27 +209,10 @@ class Login(Request):
 
 
 @dataclass(frozen=True)
-class ChangePin(Request):
-    pin: str = field(repr=False)
+class Collect(Request):
+    """The backup share that the signer has delivered on this channel."""
 
-
-@dataclass(frozen=True)
-class Reset(Request):
-    """Forget everything, identity included. The only request but `Login` that needs no PIN."""
-
-
-@dataclass(frozen=True)
-class Stage(Request):
-    """Store a share beside any that the token has."""
-
-    seat: Seat
-    share: bytes = field(repr=False)
-
-
-@dataclass(frozen=True)
-class ReadShare(Request):
     reply = Share
-    set_id: bytes
 
 
 @dataclass(frozen=True)
@@ -208,15 +223,34 @@ class Prove(Request):
 
 
 @dataclass(frozen=True)
-class Activate(Request):
-    """Put a staged share in force, with marks at least this high, and drop all other shares."""
-
-    set_id: bytes
-    keys: tuple[Mark, ...]
+class ChangePin(Request):
+    pin: str = field(repr=False)
 
 
 @dataclass(frozen=True)
-class Want:
+class Reset(Request):
+    """Forget everything, identity included. It needs no PIN."""
+
+
+# What the signer may ask, through the tunnel, once the holder has approved.
+
+
+@dataclass(frozen=True)
+class Confirm(Request):
+    """The signer's terms are the ones that were approved. It comes first, with the revocations that it knows."""
+
+    terms: bytes
+    revoked: tuple[Revocation, ...]
+
+
+@dataclass(frozen=True)
+class ReadShare(Request):
+    reply = Share
+    set_id: bytes
+
+
+@dataclass(frozen=True)
+class Wanted:
     descriptor: Descriptor
     floor: int
     size: int
@@ -228,11 +262,7 @@ class Reserve(Request):
 
     reply = Grants
     set_id: bytes
-    nonce: bytes
-    wants: tuple[Want, ...]
-
-    def __post_init__(self) -> None:
-        ensure(len(self.nonce) == 16, "nonce")
+    wanted: tuple[Wanted, ...]
 
 
 @dataclass(frozen=True)
@@ -244,16 +274,48 @@ class Promise(Request):
 
 
 @dataclass(frozen=True)
+class Stage(Request):
+    """Store a sealed share beside any that the token has, and read it back from flash."""
+
+    reply = Share
+    record: ShareRecord
+    sealed: bytes = field(repr=False)
+
+
+@dataclass(frozen=True)
 class Retire(Request):
     set_id: bytes
     retirement: Retirement
 
 
 @dataclass(frozen=True)
-class Erase(Request):
-    """Destroy the share of a set that has been replaced."""
+class Activate(Request):
+    """Put a staged share in force, with marks at least the handover's, and drop all other shares."""
 
-    set_id: bytes
+    handover: Handover
+
+
+@dataclass(frozen=True)
+class Erase(Request):
+    """Destroy the share that this handover has replaced."""
+
+    handover: Handover
+
+
+@dataclass(frozen=True)
+class Revoke(Request):
+    revocation: Revocation
+
+
+@dataclass(frozen=True)
+class Deliver(Request):
+    """One share of a backup, for the holder to collect."""
+
+    share: bytes = field(repr=False)
+
+
+FROM_HOLDER = (Relay, Propose, Login, Collect, Prove, ChangePin, Reset)
+FROM_SIGNER = (Confirm, ReadShare, Reserve, Promise, Stage, Retire, Activate, Erase, Revoke, Deliver)
 
 
 def encode(message: Request | Reply) -> bytes:
@@ -266,3 +328,10 @@ def decode(data: bytes, kinds: Iterable[type[M]]) -> M:
         if isinstance(plain, list) and len(plain) == 2 and plain[0] == kind.__name__:
             return codec.build(kind, plain[1])
     raise BadInput("unexpected message")
+
+
+def expect(reply: Reply, kind: type[R]) -> R:
+    if isinstance(reply, Refusal):
+        raise reply.error()
+    assert isinstance(reply, kind)
+    return reply

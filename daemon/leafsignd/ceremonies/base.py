@@ -1,27 +1,32 @@
-"""What all ceremonies share, and the gathering of a quorum that most begin with."""
+"""What all ceremonies share: terms, approvals, and the way to their end.
+
+Invariants:
+- A token is asked for nothing until its holder has approved the terms as they stand, on the token.
+- When the terms change, every approval lapses, and the shares that came with them are wiped.
+"""
 
 import os
 from collections.abc import Callable
-from concurrent.futures import CancelledError, Executor
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property
+from typing import Any
 
-from leafsign_core.errors import BadInput, DaemonError, TokenError
+from leafsign_core import wording
+from leafsign_core.custody import Certificate, Holder, Revocation
+from leafsign_core.errors import LeafsignError
+from leafsign_core.link import kem
 from leafsign_core.link import messages as m
-from leafsign_core.lms.tree import Tree
 from leafsign_core.memory import Secret
-from leafsign_core.terms import Terms
-from leafsignd import leases
+from leafsign_core.terms import Proposal, Terms
 from leafsignd.audit import AuditLog
-from leafsignd.ceremonies import visits
-from leafsignd.ceremonies.visits import Script, Visitor
+from leafsignd.ceremonies.building import TopTrees
+from leafsignd.ceremonies.tokens import ForHolder, Script, Token
 from leafsignd.master import Master
+from leafsignd.policy import Caller
 from leafsignd.signer import Signer
-from leafsignd.state import Holder, Key, Keyring
+from leafsignd.state import Key, Keyring
 from leafsignd.store import Store
-from leafsignd.trees import SecretTree
-
-NOT_IN_FORCE = "holds a share that is not in force here; it counts once a token shows that set in force"
 
 
 @dataclass
@@ -30,117 +35,137 @@ class Context:
     log: AuditLog
     clock: Callable[[], float]
     builders: Executor
+    identity: kem.PrivateKey
     signers: dict[bytes, Signer] = field(default_factory=dict)
+
+    @property
+    def certificate(self) -> Certificate | None:
+        """None in a keyring that was copied from another signer."""
+        keyring = self.store.keyring
+        found = keyring and keyring.certificate
+        if (
+            keyring
+            and found
+            and (found.signer, found.line) == (self.identity.identity, keyring.share_set.line)
+        ):
+            return found
+        return None
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The step under way. `missing` tokens must still do it: those in `again`, or any of `others`."""
+
+    text: str
+    missing: int
+    joined: tuple[Holder, ...] = ()
+    again: tuple[Holder, ...] = ()
+    others: tuple[Holder, ...] = ()
+    number: int = 1
+    of: int = 1
 
 
 class Ceremony:
-    """Tokens `visit` until none is `missing`. Then come `prepare`, `build` (on any thread) and `commit`.
+    """Tokens `visit` until none is missing. Then come `prepare`, `build` (on any thread) and `commit`.
 
     Visits may interleave. When `round` rises, tokens that have been may be wanted again, and any other visit
     under way must start over, because what it read at its start may no longer hold.
     """
 
-    def __init__(self, context: Context, terms: Terms) -> None:
-        self.context, self.terms = context, terms
+    def __init__(self, context: Context, proposal: Proposal, opener: Caller) -> None:
+        self.context, self.proposal, self.opener = context, proposal, opener
         self.nonce = os.urandom(16)
+        self.state, self.deadline, self.code = "open", 0.0, ""
+        self.error: LeafsignError | None = None
         self.round = 0
+        self.touched = False  # Whether any holder's approval has counted.
         self.notices: list[str] = []
+        self.left_behind: list[str] = []
         self.result: dict[str, object] = {}
-        self.progress: tuple[str, int, int] | None = None
-        self.closed = False
+        self.sealed_export = b""
+        self.certificate = context.certificate
         self.shares: dict[int, Secret] = {}
-        self.joined: dict[int, Holder] = {}
         self.master: Master | None = None
-        self._jobs: list[tuple[Key, bytes, Secret]] = []
-        self._built: list[tuple[Key, bytes]] = []
-        self.trees: dict[bytes, SecretTree] = {}
+        self.trees = TopTrees(context.store)
+        self._logged_terms = b""
+
+    @property
+    def id(self) -> str:
+        return self.nonce.hex()
 
     @property
     def keyring(self) -> Keyring:
         return self.context.store.require()
 
-    def describe(self) -> str:
+    @cached_property
+    def terms(self) -> Terms:
+        return self.draft_terms()
+
+    def draft_terms(self) -> Terms:
+        """The terms as what is known now would have them."""
         raise NotImplementedError
 
-    def step(self) -> str:
-        """What the missing tokens are wanted for."""
-        return "to approve"
+    def terms_for(self, keyring: bytes, share_set: bytes, **particulars: Any) -> Terms:
+        signer, opener = self.context.identity.identity, self.opener.name[:64]
+        return Terms(self.proposal.purpose, self.nonce, signer, opener, keyring, share_set, **particulars)
 
-    def missing(self) -> int:
-        return max(0, self.keyring.share_set.threshold - len(self.present()))
+    def standing(self) -> Standing:
+        raise NotImplementedError
 
-    def present(self) -> list[Holder]:
-        """Those who have done the current step."""
-        return list(self.joined.values())
+    def look(self, token: Token) -> None:
+        """Before any PIN: refuse the token, or let the terms take in what it knows."""
+        raise NotImplementedError
 
-    def again(self) -> list[Holder]:
-        """Those who have been, and are wanted once more."""
-        present = self.present()
-        return [holder for holder in self.joined.values() if holder not in present]
+    def visit(self, token: Token) -> Script[str]:
+        """Follows `look`. Returns what came of it, in words that follow the token's name."""
+        raise NotImplementedError
 
-    def visit(self, token: Visitor) -> Script[str]:
-        """Returns what came of it, in words that follow the token's name."""
-        seat = visits.require_seat(self.keyring, token)
-        if seat is None:
-            return NOT_IN_FORCE
-        if seat.share_set.id == self.keyring.share_set.id and token.holder(seat) in self.present():
-            return "has already been counted"
-        self.check(token, seat)
-        yield from self.admit(token, seat)
-        yield from self.act(token, seat)
-        self.joined[seat.index] = token.holder(seat)
-        return "accepted"
+    def named(self) -> tuple[Holder, ...]:
+        return self.terms.holders
 
-    def check(self, token: Visitor, seat: m.Seat) -> None:
-        """Refuse a token before its holder types a PIN."""
+    def awaits_opener(self) -> bool:
+        return False
 
-    def caught_up(self, token: Visitor) -> None:
-        """The disk has just learnt this token's keys and marks."""
+    def approve_as_opener(self) -> None: ...
 
-    def act(self, token: Visitor, seat: m.Seat) -> Script[None]:
-        yield from ()
+    def floor_before(self, key: Key) -> int:
+        """The key's floor, were it not for what this ceremony has asked for."""
+        return key.floor
 
-    def admit(self, token: Visitor, seat: m.Seat) -> Script[None]:
-        """Take the token's share, and make the disk know all that the token knows."""
-        theirs = seat.share_set
-        if theirs.id != self.keyring.share_set.id and theirs.witnesses > theirs.threshold:
-            raise TokenError(
-                f"{token} shows a reshare to {theirs}, and a minority quorum cannot tell all that set has granted",
-                f"run `leafsign cancel`, then `leafsign recover` with {theirs.witnesses} of its tokens",
-            )
-        for mark in token.info.keys:
-            floor = self.floor(mark.descriptor.id)
-            if (
-                leases.is_far_ahead(mark.descriptor, mark.first_free(self.nonce), floor)
-                and not token.accept_skip
-            ):
-                raise visits.far_ahead(token, mark, floor)
-        share = yield from visits.read_share(token, seat)
-        self._catch_up(token, seat)
-        self.caught_up(token)
-        if seat in token.info.staged:
-            # The floors are at or above all that earlier sets granted: no set is saved without its marks.
-            yield m.Activate(
-                seat.share_set.id, tuple(m.Mark(k.descriptor, self.floor(k.id)) for k in self.keyring.keys)
-            )
-            token.info = m.Info(has_pin=True, seat=seat, keys=token.info.keys)
-        self.shares[seat.index] = share
+    def revise(self) -> None:
+        if (terms := self.draft_terms()) != self.terms:
+            self.terms = terms
+            self.lapse()
 
-    def floor(self, key_id: bytes) -> int:
-        """The lowest leaf that this ceremony takes to be unused."""
-        key = self.keyring.by_id.get(key_id)
-        return key.floor if key else 0
-
-    def start_over(self) -> None:
-        """The set of shares has changed under the ceremony."""
-        self.shares.clear()
-        self.joined.clear()
+    def lapse(self) -> None:
+        """Every approval is void."""
+        self.wipe()
         self.round += 1
 
-    def notice(self, text: str, event: str = "", **fields: object) -> None:
+    def approve(self, token: Token, label: str) -> Script[None]:
+        """Have the holder approve the terms on the token, and hear from the token that they are these."""
+        if token.approved:
+            return
+        if not token.info.tries:
+            raise m.Refusal("blocked", 0).error()
+        yield ForHolder("approve", label)
+        yield self.confirmation()
+        token.approved = self.touched = True
+        if self._logged_terms != self.terms.digest:
+            self._logged_terms = self.terms.digest
+            words = wording.in_one_line(self.terms)
+            self.context.log.append("terms", ceremony=self.id, terms=words, digest=self.terms.digest.hex())
+
+    def confirmation(self) -> m.Confirm:
+        return m.Confirm(self.terms.digest, self.revocations())
+
+    def revocations(self) -> tuple[Revocation, ...]:
+        return ()
+
+    def notice(self, text: str, event: str = "notice", **fields: object) -> None:
         if text not in self.notices:
             self.notices.append(text)
-            self.context.log.append(event or "notice", ceremony=self.nonce.hex(), text=text, **fields)
+            self.context.log.append(event, ceremony=self.id, text=text, **fields)
 
     def notice_oddities(self, key: Key) -> None:
         if key.name != key.descriptor.name:
@@ -153,114 +178,69 @@ class Ceremony:
                 f'key "{key.name}" takes hours to build; `leafsign unlock --key {key.name}` does that'
             )
 
-    def _catch_up(self, token: Visitor, seat: m.Seat) -> None:
-        keyring = self.keyring
-        if seat.share_set.id != keyring.share_set.id:
-            keyring = replace(keyring, share_set=seat.share_set, holders=())
-            self.notice(
-                f"{token} shows a reshare to {seat.share_set} that this disk did not know of", "rollback"
-            )
-        for mark in token.info.keys:
-            key, free = keyring.by_id.get(mark.descriptor.id), mark.first_free(self.nonce)
-            if key and key.draft and not mark.mark:
-                continue
-            keyring = keyring.with_floor(mark.descriptor, free)
-            name, floor = keyring.by_id[mark.descriptor.id].name, self.floor(mark.descriptor.id)
-            if key is None or key.draft:
-                self.notice(f'learnt key "{name}" from {token}')
-                self.notice_oddities(keyring.by_id[mark.descriptor.id])
-            if free > floor:
-                self.notice(
-                    f'{token} is ahead of this disk on key "{name}" (leaf {free:,}, not {floor:,}): the disk '
-                    "was restored from a backup, or another signer is in use; carrying on beyond its mark",
-                    "rollback",
-                    key=name,
-                    floor=floor,
-                    mark=free,
-                )
-        changed_set = keyring.share_set.id != self.keyring.share_set.id
-        self.context.store.save(keyring.with_holder(token.holder(seat)))
-        if changed_set:
-            self.start_over()
-
-    def wanted_trees(self) -> list[Key]:
-        return []
-
     def require_master(self) -> Master:
         if self.master is None:
             self.master = Master.combine(self.keyring.share_set, self.shares.values())
         return self.master
 
-    def prepare(self) -> None:
-        master = self.require_master()
-        self._jobs = [(key, *master.top_secret(key.descriptor)) for key in self.wanted_trees()]
-
-    def build(self) -> None:
-        """The slow part. It changes nothing outside the ceremony, and stops soon after `close`."""
-        for key, I, seed in list(self._jobs):
-            tree = self._load(key, I, seed)
-            if tree is None:
-                tree = self._grow(key, I, seed)
-                if key.top and key.top != I + tree.root:
-                    raise DaemonError(f'key "{key.name}" came out different', "test this machine's memory")
-                self._built.append((key, tree.cache))
-            self.trees[key.id] = SecretTree(tree, seed)
-
-    def _load(self, key: Key, I: bytes, seed: Secret) -> Tree | None:
-        nodes = self.context.store.load_nodes(key)
-        try:
-            return Tree.from_cache(key.descriptor.params.top, I, seed.view, nodes, key.top[16:])
-        except BadInput:
-            return None
-
-    def _grow(self, key: Key, I: bytes, seed: Secret) -> Tree:
-        def report(done: int, total: int) -> None:
-            self.progress = (key.name, done, total)
-            if self.closed:
-                raise CancelledError
-
-        level = key.descriptor.params.top
-        build = partial(Tree.build, level, I, seed.view, progress=report)
-        # The builders have low priority, which only helps while there are requests to make way for.
-        return self.context.builders.submit(build).result() if self.context.signers else build()
-
-    def commit(self) -> None:
-        self.save(self.keyring)
+    def certified(self, keyring: Keyring) -> Keyring:
+        """A quorum has given this signer its shares, so all the keyring's tokens may from now on."""
+        if self.certificate is None or self.certificate.line != keyring.share_set.line:
+            self.certificate = self.require_master().certify(
+                self.context.identity.identity, keyring.share_set.line
+            )
+        return replace(keyring, certificate=self.certificate)
 
     def save(self, keyring: Keyring) -> None:
+        """Every floor that rises goes on the record, so the log alone shows which leaves are not safe."""
+        before = self.context.store.keyring
+        self.context.store.save(keyring)
+        for key in keyring.keys:
+            if key.floor > (before.by_id[key.id].floor if before and key.id in before.by_id else 0):
+                self.context.log.append(
+                    "mark", ceremony=self.id, key=key.name, key_id=key.id.hex(), mark=key.floor
+                )
+
+    def wanted_trees(self) -> list[Key]:
+        return []
+
+    def prepare(self) -> None:
+        # The builders have low priority, which only helps while there are requests to make way for.
+        builders = self.context.builders if self.context.signers else None
+        self.trees.plan(self.require_master(), self.wanted_trees(), builders)
+
+    def build(self) -> None:
+        self.trees.build()
+
+    def commit(self) -> None:
+        self.conclude(self.keyring)
+
+    def conclude(self, keyring: Keyring) -> None:
         """Store the keyring with the public keys that were built, then their caches."""
-        for key, _ in self._built:
-            tree = self.trees[key.id].tree
-            keyring = keyring.with_key(replace(keyring.by_id[key.id], top=tree.I + tree.root))
+        keyring = self.certified(self.trees.with_public_keys(keyring))
         if not keyring.audit_key:
             keyring = replace(keyring, audit_key=self.require_master().audit_key().public)
-        self.context.store.save(keyring)
-        for key, nodes in self._built:
+        self.save(keyring)
+        for key, nodes in self.trees.grown:
             self.context.store.save_nodes(key, nodes)
             public_key = keyring.by_id[key.id].public_key.hex()
             self.context.log.append("key", key=key.name, key_id=key.id.hex(), public_key=public_key)
 
-    def hand_over(self, key_id: bytes) -> SecretTree:
-        """A tree that is to outlive the ceremony."""
-        self._jobs = [job for job in self._jobs if job[0].id != key_id]
-        return self.trees.pop(key_id)
+    def if_abandoned(self) -> list[str]:
+        """What has been wasted, or left on tokens, if the ceremony ends here."""
+        return []
 
     def secrets(self) -> list[Secret]:
-        held = [*self.shares.values(), *(seed for _, _, seed in self._jobs)]
-        return [*held, self.master.seed] if self.master else held
+        return [*self.shares.values(), *([self.master.seed] if self.master else [])]
 
     def close(self) -> None:
-        self.closed = True
+        if self.state != "done":
+            self.left_behind = self.if_abandoned()
+            self.notices += self.left_behind
+        self.wipe()
+        self.trees.close()
+
+    def wipe(self) -> None:
         for secret in self.secrets():
             secret.wipe()
-        self.trees, self._built = {}, []
-
-
-def refuse_retired(token: Visitor, seat: m.Seat) -> None:
-    if token.info.retired and seat == token.info.seat:
-        successor = token.info.retired.successor
-        raise TokenError(
-            f"{token} was retired by a reshare to {successor}",
-            "present tokens of the new set, or run the same `leafsign reshare` again to finish it",
-            code="token-retired",
-        )
+        self.shares, self.master = {}, None

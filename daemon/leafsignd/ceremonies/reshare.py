@@ -1,136 +1,139 @@
-"""Reshare: the same master seed moves to a new set of shares and tokens.
-
-    name      the new tokens show themselves, so that the terms can say who gets a share
-    approve   enough old tokens to meet every quorum give their shares and promise a ballot
-    stage     every new token stores its share beside any old one, and it is read back
-    retire    as many old tokens stop granting, for good, and show their final marks
-    activate  the disk takes the new set; each new token puts its share in force, with those marks
-    erase     the old tokens that took part destroy their shares
+"""Reshare: the same master seed moves to a new set of shares and tokens, by the six steps in `_STEPS`.
 
 Invariants:
+- No share is dealt until the terms name every new token, and enough old holders have approved them.
+- A staged share is sealed, and the seal is first given out with a retirement. Abandoned before that, a reshare
+  leaves nothing of worth behind.
 - No new token grants before the old set has lost its quorum, and none starts below any old lease.
-- No old token is retired before the new shares have been read back, and a retired token keeps its share
-  until the new set is in force. So at every step some set can unlock, or can finish the reshare.
+- No old token is retired before the new shares have been read back, and none gives up its old share before
+  every new token that has no such share is in force. So at every step some set can unlock, or can finish.
 - At most one successor comes into force. Approve and retire are the two phases of Paxos among the old
   tokens: an attempt that meets a retired token finishes that token's reshare instead of starting its own.
+- Finishing takes enough new tokens to meet every quorum of theirs, in case they have already granted.
 """
 
-import enum
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
+from leafsign_core.custody import Handover, Holder, Retirement, ShareRecord
 from leafsign_core.errors import BadInput, TokenError
-from leafsign_core.keyring import ShareSet, short
+from leafsign_core.keyring import ShareSet
 from leafsign_core.link import messages as m
 from leafsign_core.memory import Secret
-from leafsign_core.terms import Terms
-from leafsignd.ceremonies import visits
-from leafsignd.ceremonies.base import Ceremony, Context
-from leafsignd.ceremonies.intake import Intake, describe_set
-from leafsignd.ceremonies.visits import Script, Visitor
-from leafsignd.state import Holder
+from leafsign_core.terms import NewSet, Proposal, Recipient
+from leafsign_core.text import quoted
+from leafsignd.ceremonies import tokens
+from leafsignd.ceremonies.base import Context, Standing
+from leafsignd.ceremonies.gathering import Gathering
+from leafsignd.ceremonies.recipients import Recipients
+from leafsignd.ceremonies.tokens import Script, Token
+from leafsignd.master import Master
+from leafsignd.policy import Caller
+from leafsignd.state import Key
+
+NAME, APPROVE, STAGE, RETIRE, ACTIVATE, ERASE = range(6)
+Did = tuple[Holder, str] | None  # None if the step does not want this token.
 
 
-class Step(enum.Enum):
-    NAME = "to be named as new holders (with --new-token; no PIN yet)"
-    APPROVE = "of the current set to approve"
-    STAGE = "of the new set to store a share and have it read back"
-    RETIRE = "of the old set to be retired"
-    ACTIVATE = "of the new set to be put in force"
-    ERASE = "of the old set to be erased"
-
-
-class Reshare(Ceremony):
-    def __init__(self, context: Context, terms: Terms) -> None:
-        super().__init__(context, terms)
-        if terms.new_set is None:
+class Reshare(Gathering):
+    def __init__(self, context: Context, proposal: Proposal, opener: Caller) -> None:
+        super().__init__(context, proposal, opener)
+        if proposal.new_set is None:
             raise BadInput("a reshare needs a threshold and a number of shares")
-        self._intake = Intake(terms.new_set, self.keyring.holders)
-        self._ballot = int(context.clock()).to_bytes(8) + self.nonce
-        self._unfinished: m.Retirement | None = None
+        self._recipients = Recipients(proposal.new_set, self.keyring.holders)
+        self._attempt = int(context.clock())
+        self._unfinished: Retirement | None = None
         self._leavers: dict[bytes, Holder] = {}
+        self._old_holders: tuple[Holder, ...] = ()
+        self._staged_on: dict[bytes, Holder] = {}
+        self._seal_is_out = False
         self._begin()
 
     def _begin(self) -> None:
+        self._attempt += 1  # No ballot ever stands for two successors.
         self._successor: ShareSet | None = None
         self._dealt: list[Secret] = []
-        self._newcomers: dict[bytes, Holder] = {}
-        self._done: dict[Step, dict[bytes, Holder]] = {step: {} for step in Step}
-        self._step = Step.NAME if self._intake.missing and not self._unfinished else Step.APPROVE
-        self.round += 1
+        self._new_shares: dict[int, Secret] = {}
+        self._stayers: set[bytes] = set()
+        self._earlier_handover: Handover | None = None
+        self._done: list[dict[bytes, Holder]] = [{} for _ in _STEPS]
+        self._step = NAME if self._recipients.missing and not self._unfinished else APPROVE
 
-    def start_over(self) -> None:
-        super().start_over()
-        self._unfinished = None
+    @property
+    def _ballot(self) -> bytes:
+        return self._attempt.to_bytes(8) + self.nonce
+
+    def lapse(self) -> None:
+        super().lapse()
         self._begin()
 
-    def describe(self) -> str:
-        if self._unfinished:
-            successor = self._unfinished.successor
-            return f"finish the interrupted reshare to {successor} (set {short(successor.id)})"
-        named = f"; new holders: {self._intake}" if self._intake.holders else ""
-        return f"move the keyring to new shares, {describe_set(self._intake.terms)}{named}"
+    def particulars(self) -> dict[str, Any]:
+        keys = tuple(terms for key in self.known().keys if (terms := self.key_terms(key)).skip_to)
+        if self._unfinished is None:
+            return {"keys": keys, "new_set": self._recipients.new_set, "recipients": self._recipients.listed}
+        successor, recipients = self._unfinished.successor, tuple(map(Recipient, self._unfinished.holders))
+        new_set = NewSet(successor.threshold, successor.shares, successor.is_minority)
+        return {"keys": keys, "new_set": new_set, "recipients": recipients, "successor": successor.id}
 
-    def step(self) -> str:
-        return self._step.value
+    def must_follow(self, key: Key) -> bool:
+        return True
 
-    def present(self) -> list[Holder]:
-        return list((self._intake.holders if self._step is Step.NAME else self._done[self._step]).values())
+    def standing(self) -> Standing:
+        step, done = self._step, self._done[self._step]
+        called = {
+            STAGE: {} if self._unfinished else self._recipients.holders,
+            RETIRE: self._done[APPROVE],
+            ACTIVATE: self._done[STAGE],
+            ERASE: self._leavers,
+        }.get(step, {})
+        again = [holder for holder in called.values() if holder.identity not in done]
+        missing, joined = len(again), tuple(done.values())
+        others: tuple[Holder, ...] = ()
+        if step == NAME:
+            missing, joined = self._recipients.missing, self.terms.holders
+        elif step in (APPROVE, RETIRE):
+            missing, others = self.share_set.witnesses - len(done), self.keyring.holders
+        elif step == STAGE and self._unfinished:
+            # Every share was read back once, and a token may have been lost since.
+            missing, others = self._unfinished.successor.witnesses - len(done), self._unfinished.holders
+        elif step == ACTIVATE:
+            again = [holder for holder in again if holder.identity not in self._stayers] or again
+        others = tuple(each for each in others if each.identity not in done and each not in again)
+        return Standing(_STEPS[step].wanted, missing, joined, tuple(again), others, step + 1, len(_STEPS))
 
-    def again(self) -> list[Holder]:
-        called = {Step.STAGE: self._newcomers, Step.ACTIVATE: self._newcomers, Step.ERASE: self._leavers}
-        called[Step.RETIRE] = self._done[Step.APPROVE]
-        return [
-            each
-            for each in called.get(self._step, {}).values()
-            if each.identity not in self._done[self._step]
-        ]
-
-    def missing(self) -> int:
-        if self._step is Step.NAME:
-            return self._intake.missing
-        if self._step in (Step.APPROVE, Step.RETIRE):
-            return self.keyring.share_set.witnesses - len(self.present())
-        if self._step is Step.STAGE and self._unfinished:
-            # Every share was read back once. A quorum of them is enough now: a token may have been lost since.
-            return self._unfinished.successor.threshold - len(self.present())
-        return len(self.again())
-
-    def visit(self, token: Visitor) -> Script[str]:
-        if token.info.has_pin:
-            visits.require_keyring(self.keyring, token)
-        seat = self._seat(token)
-        if seat and seat.share_set.id != self.keyring.share_set.id:
-            yield from self.admit(token, seat)
-        old = token.info.seat
-        if old and not seat and old in token.info.seats and token.info.tries and not token.new:
-            self._leavers[token.identity] = token.holder(old)  # An earlier reshare did not get to erase it.
-        if self._step not in (Step.ACTIVATE, Step.ERASE):
-            self._look_for_other_attempts(token)
-        did = []
-        while done := (yield from self._take_step(token)):
-            did.append(done)
-            self._advance()
-        if did:
-            return ", ".join(did)
-        if token.info.seat and not self._seat(token) and token.identity not in self._intake.holders:
-            return "belongs to an older set of shares, and does not count"
-        return "is not needed at this step"
-
-    def _seat(self, token: Visitor) -> m.Seat | None:
-        return visits.find_seat(self.keyring, token) if token.info.has_pin else None
-
-    def _look_for_other_attempts(self, token: Visitor) -> None:
+    def look(self, token: Token) -> None:
         info = token.info
-        if info.seat is None or info.seat != self._seat(token):
-            return
+        if info.shown:
+            tokens.require_genuine(token, self.keyring.share_set.keyring)
+        if self._step >= ACTIVATE:
+            return  # The handover is made, and nothing changes the terms any more.
+        if self._unfinished and (record := info.record_in(self._unfinished.successor.id)):
+            self.hear(token, record=record)
+        elif self._unfinished and info.in_force and info.in_force.share_set.follows(self.share_set):
+            raise TokenError(
+                f"{token} shows that another reshare has taken effect",
+                "run `leafsign cancel`, and begin again",
+            )
+        else:
+            self.hear(token, self.look_for_later_set(token))
+        try:
+            if self.record_of(token) and self.record_of(token) == info.share:
+                self._look_for_other_attempts(token)
+        finally:
+            self.revise()
+
+    def _look_for_other_attempts(self, token: Token) -> None:
+        info, other = token.info, token.info.retired
         if info.promised > self._ballot:
-            self._ballot = min(int.from_bytes(info.promised[:8]) + 1, 2**64 - 1).to_bytes(8) + self.nonce
-            self._begin()
-        other = info.retired
+            if info.promised[0] >= 0x80:
+                raise TokenError(f"{token} has promised a ballot that no reshare could reach", "leave it out")
+            self._attempt = int.from_bytes(info.promised[:8])
+            self.lapse()
         if other is None or self._successor or (self._unfinished and self._unfinished.ballot >= other.ballot):
             return
-        ours, theirs = self._intake.terms, other.successor
-        if theirs.keyring != info.seat.share_set.keyring or not theirs.is_genuine():
+        ours, theirs = self._recipients.new_set, other.successor
+        if not (theirs.follows(self.share_set) and other.is_genuine()):
             raise TokenError(f"{token} claims a reshare that this keyring never made", "leave it out")
         if (theirs.threshold, theirs.shares) != (ours.threshold, ours.shares):
             raise TokenError(
@@ -143,96 +146,204 @@ class Reshare(Ceremony):
         self.notice(
             f"{token} was retired by an interrupted reshare, which is being finished with its own tokens"
         )
-        self._begin()  # The purpose has changed, so earlier approvals no longer count.
 
-    def _take_step(self, token: Visitor) -> Script[str | None]:
-        """Do the current step if it wants this token, and say what was done."""
-        step, identity, seat = self._step, token.identity, self._seat(token)
-        if seat and step is Step.ERASE and seat in token.info.staged:
-            step = Step.ACTIVATE
-        if identity in self._done[step]:
+    def visit(self, token: Token) -> Script[str]:
+        old = token.info.in_force
+        is_older = old is not None and not self.record_of(token) and self.share_set.follows(old.share_set)
+        if old and is_older and token.info.tries and not token.choices.new and self._step < ERASE:
+            self._leavers[token.identity] = old.holder  # An earlier reshare did not get to erase it.
+        did = []
+        while done := (yield from self._take_step(token)):
+            did.append(done)
+            self._advance()
+        if did:
+            return ", ".join(did)
+        if is_older and token.identity not in self._recipients.holders:
+            return "belongs to an older set of shares, and does not count"
+        return "is not needed at this step"
+
+    def _take_step(self, token: Token) -> Script[str | None]:
+        step, successor = self._step, self._unfinished and self._unfinished.successor
+        if step < ACTIVATE and token.info.in_force and token.info.in_force.share_set == successor:
+            step = STAGE  # It shows that the old set's part is over.
+        elif step == ERASE and self.record_of(token):
+            step = ACTIVATE
+        if token.identity in self._done[step] or not (did := (yield from _STEPS[step].take(self, token))):
             return None
-        if step is Step.NAME and (token.info.shown is None if token.new is None else token.new):
-            holder = self._intake.enrol(token, self._intake.offer(token).label)
-            did = f'is named as new holder "{holder.label}"'
-        elif step is Step.APPROVE and seat:
-            yield from self.admit(token, seat)
-            yield m.Promise(seat.share_set.id, self._ballot)
-            holder, did = token.holder(seat), "approved"
-            self._leavers[identity] = holder
-        elif step is Step.STAGE and (new_seat := self._new_seat(token)):
-            yield from self._stage(token, seat, new_seat)
-            holder, did = token.holder(new_seat), "holds its new share"
-            self._newcomers[identity] = holder
-        elif step is Step.RETIRE and seat and self._successor:
-            yield from self.admit(token, seat)  # Its marks, now final, go to the disk.
-            yield m.Retire(seat.share_set.id, m.Retirement(self._ballot, self._successor))
-            holder, did = token.holder(seat), "retired its old share"
-            self._leavers[identity] = holder
-        elif step is Step.ACTIVATE and seat:
-            yield from self.admit(token, seat)
-            holder, did = token.holder(seat), "is in force"
-            self._leavers.pop(identity, None)
-        elif step is Step.ERASE and not seat and (old := token.info.seat):
-            if not token.info.erased:
-                yield from visits.login(token, old.label)
-                yield m.Erase(old.share_set.id)
-            holder, did = token.holder(old), "erased its old share"
-        else:
+        self._done[step][token.identity] = did[0]
+        return did[1]
+
+    def _name(self, token: Token) -> Script[Did]:
+        yield from ()
+        wanted = token.info.shown is None if token.choices.new is None else token.choices.new
+        if not wanted or token.identity in self._recipients.holders:
             return None
-        self._done[step][identity] = holder
-        return did
+        if any(each.share_set.line != self.share_set.line for each in token.info.records):
+            raise TokenError(
+                f"{token} holds a share of another restore", "reset it first", code="token-in-use"
+            )
+        token.require_room_for(self.known().keys)
+        token.require_room(shares=self._recipients.new_set.shares, staged=len(token.info.staged) + 1)
+        holder = self._recipients.add(token)
+        self.revise()
+        return holder, f"is named as new holder {quoted(holder.label)}"
 
-    def _new_seat(self, token: Visitor) -> m.Seat | None:
-        assert self._successor is not None
-        if self._unfinished:
-            return token.info.seat_in(self._successor.id)
-        holder = self._newcomers.get(token.identity)
-        return m.Seat(self._successor, holder.index, holder.label) if holder else None
+    def _approve(self, token: Token) -> Script[Did]:
+        if (record := self.record_of(token)) is None:
+            return None
+        yield from self.admit(token, record)
+        yield m.Promise(record.share_set.id, self._ballot)
+        self._leavers[token.identity] = record.holder
+        return record.holder, "approved"
 
-    def _stage(self, token: Visitor, seat: m.Seat | None, new_seat: m.Seat) -> Script[None]:
-        if seat:
-            yield from self.admit(token, seat)
+    def _stage(self, token: Token) -> Script[Did]:
         if self._unfinished:
-            yield from visits.read_share(token, new_seat)
-        else:
-            yield from visits.stage(token, new_seat, self._dealt[new_seat.index - 1])
-            token.info = replace(token.info, has_pin=True, staged=(*token.info.staged, new_seat))
+            return (yield from self._find_staged(token, self._unfinished))
+        if self._successor is None or (holder := self._recipients.holders.get(token.identity)) is None:
+            return None
+        yield from self.approve(token, token.info.shown.holder.label if token.info.shown else holder.label)
+        if (current := self.record_of(token)) and current in token.info.staged:
+            yield from self.admit(token, current)  # Put in force later, it would drop the new share.
+        record = self.require_master().sign(ShareRecord(self._successor, holder))
+        self._staged_on[token.identity] = holder
+        yield from tokens.stage(record, self._dealt[holder.index - 1])
+        if self.revocations():
+            yield self.confirmation()  # A token that was blank can keep them now.
+        token.info = replace(token.info, has_pin=True, staged=(*token.info.staged, record))
+        return self._has_staged(token, holder)
+
+    def _find_staged(self, token: Token, unfinished: Retirement) -> Script[Did]:
+        if (record := token.info.record_in(unfinished.successor.id)) is None:
+            return None
+        yield from self.approve(token, record.holder.label)
+        self._new_shares[record.holder.index] = yield from tokens.read_share(token, record, unfinished.seal)
+        self.believe(token)  # If the new set has granted, this is where that shows.
+        if record == token.info.in_force:
+            self._successor = record.share_set
+            self._earlier_handover = token.info.handover or Handover(record.share_set, ())
+        return self._has_staged(token, record.holder)
+
+    def _has_staged(self, token: Token, holder: Holder) -> Did:
+        if self.record_of(token):
+            self._stayers.add(token.identity)
+        return holder, "holds its new share"
+
+    def _retire(self, token: Token) -> Script[Did]:
+        if (record := self.record_of(token)) is None or self._successor is None:
+            return None
+        yield from self.admit(token, record)  # Its marks are final from here on.
+        master, self._seal_is_out = self.require_master(), True
+        retirement = Retirement(
+            self._ballot, self._successor, self.terms.holders, master.seal(self._successor)
+        )
+        yield m.Retire(record.share_set.id, master.sign(retirement))
+        self._leavers[token.identity] = record.holder
+        return record.holder, "retired its old share"
+
+    def _activate(self, token: Token) -> Script[Did]:
+        record = self.record_of(token)
+        waits = token.identity in self._stayers and not self._stayers & {
+            each.identity for each in self.standing().again
+        }
+        if record is None or (waits and self._step == ACTIVATE):
+            return None
+        if record in token.info.staged:
+            yield from self.approve(token, record.holder.label)
+            yield from self.activate(token, record)
+        self.save(self.keyring.with_confirmed(record.holder, self.context.clock()))
+        self._leavers.pop(token.identity, None)
+        return record.holder, "is in force"
+
+    def _erase(self, token: Token) -> Script[Did]:
+        old = token.info.share
+        if old is None or not self.share_set.follows(old.share_set):
+            return None
+        if not token.info.erased:
+            yield from self.approve(token, old.holder.label)
+            yield m.Erase(self.keyring.handover or Handover(self.share_set, ()))
+        return old.holder, "erased its old share"
 
     def _advance(self) -> None:
-        if self.missing() > 0 or self._step is Step.ERASE:
+        if self._earlier_handover and self._step in (APPROVE, RETIRE):
+            self._step = STAGE
+            self.round += 1
+        if self._step in (NAME, ERASE) or self.standing().missing > 0:
             return
-        if self._step is Step.APPROVE:
+        if self._step == APPROVE:
             self._choose_successor()
-        elif self._step is Step.RETIRE:
-            assert self._successor is not None
-            holders = tuple(self._newcomers.values())
-            self.context.store.save(replace(self.keyring, share_set=self._successor, holders=holders))
-            self.notice(f"the new set ({self._successor}) is in force, and the old one can grant no more")
-        steps = list(Step)
-        self._step = steps[steps.index(self._step) + 1]
+        elif self._step == RETIRE or (self._step == STAGE and self._earlier_handover):
+            self._hand_over()
+            self._step = RETIRE
+        self._step += 1
         self.round += 1
 
     def _choose_successor(self) -> None:
-        master, terms = self.require_master(), self._intake.terms
+        master, new_set, old = self.require_master(), self._recipients.new_set, self.share_set
+        self.save(self.certified(self.keyring))  # The new tokens will ask for the certificate.
         if self._unfinished:
             self._successor = self._unfinished.successor
             return
-        serial = max(self.keyring.share_set.serial + 1, int(self.context.clock()))
-        self._successor, self._dealt = master.deal(terms.threshold, terms.shares, serial)
-        self._newcomers = dict(self._intake.holders)
+        serial = max(old.serial + 1, int(self.context.clock()))
+        self._successor, self._dealt = master.deal(new_set.threshold, new_set.shares, serial, old.line)
+
+    def _hand_over(self) -> None:
+        successor, keyring = self._successor, self.caught_up()
+        assert successor is not None
+        self._old_holders = keyring.holders
+        if self._earlier_handover:
+            keyring = keyring.with_handover(self._earlier_handover)
+            self.master = self.master or Master.combine(successor, self._new_shares.values())
+        master = self.require_master()
+        keyring = keyring.with_handover(
+            master.sign(Handover(successor, keyring.marks, master.seal(successor)))
+        )
+        keyring = replace(keyring, holders=self.terms.holders)
+        for holder in self._done[STAGE].values():
+            keyring = keyring.with_confirmed(holder, self.context.clock())
+        self.save(self.certified(keyring))
+        self.notice(f"the new set ({successor}) is in force, and the old one can grant no more")
 
     def commit(self) -> None:
-        self.result = {"holders": [holder.label for holder in self.keyring.holders]}
+        super().commit()
+        holders = self.keyring.holders
+        settled = {*(each.identity for each in holders), *self._done[ERASE]}
+        self.result = {
+            "holders": [each.label for each in holders],
+            "erased": [each.label for each in self._done[ERASE].values()],
+            "superseded": [each.label for each in self._old_holders if each.identity not in settled],
+        }
 
-    def close(self) -> None:
-        super().close()
-        staged = ", ".join(f'"{holder.label}"' for holder in self._done[Step.STAGE].values())
-        if staged and self._step in (Step.STAGE, Step.RETIRE):
-            self.notices.append(
-                f"{staged} keep their new shares, which can give the master seed: finish the reshare, or, if "
-                "no old token shows as retired, reset those that hold no other share"
-            )
+    def if_abandoned(self) -> list[str]:
+        staged = ", ".join(quoted(holder.label) for holder in self._staged_on.values())
+        if self._step >= ACTIVATE:
+            return [
+                "the new set is in force; a new token that still shows as staged joins it at its next unlock"
+            ]
+        if self._seal_is_out or self._unfinished:
+            return [
+                "an old token is retired: reset no token, and run the same `leafsign reshare` again to finish"
+            ]
+        return (
+            [f"the old set still unlocks; the shares staged on {staged} stay sealed, and give nothing"]
+            if staged
+            else []
+        )
 
     def secrets(self) -> list[Secret]:
-        return [*super().secrets(), *self._dealt]
+        return [*super().secrets(), *self._dealt, *self._new_shares.values()]
+
+
+@dataclass(frozen=True)
+class _Step:
+    wanted: str
+    take: Callable[[Reshare, Token], Script[Did]]
+
+
+_STEPS = (
+    _Step("to be named as new holders (with --new-token; no PIN yet)", Reshare._name),
+    _Step("of the current set to approve", Reshare._approve),
+    _Step("of the new set to store a share and have it read back", Reshare._stage),
+    _Step("of the old set to be retired", Reshare._retire),
+    _Step("of the new set to be put in force", Reshare._activate),
+    _Step("of the old set to be erased", Reshare._erase),
+)

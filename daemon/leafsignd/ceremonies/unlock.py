@@ -1,15 +1,22 @@
 """Unlock: a quorum grants leaves, and the daemon gets a lease."""
 
 from dataclasses import replace
+from typing import Any
 
+from leafsign_core.custody import Holder, ShareRecord
 from leafsign_core.errors import BadInput, KeyExhausted, TokenError
 from leafsign_core.link import messages as m
-from leafsign_core.terms import Terms
-from leafsignd.ceremonies.base import Ceremony, Context, refuse_retired
-from leafsignd.ceremonies.visits import Script, Visitor
-from leafsignd.leases import Bid
+from leafsign_core.terms import KeyTerms, Proposal
+from leafsign_core.text import quoted
+from leafsignd import leases
+from leafsignd.ceremonies import tokens
+from leafsignd.ceremonies.base import Context
+from leafsignd.ceremonies.quorum import Quorum
+from leafsignd.ceremonies.tokens import Script, Token
+from leafsignd.leases import LeaseRequest
+from leafsignd.policy import Caller
 from leafsignd.signer import Signer
-from leafsignd.state import Holder, Key
+from leafsignd.state import Key, Keyring
 from leafsignd.trees import Nursery
 
 
@@ -20,19 +27,22 @@ def exhausted(name: str) -> KeyExhausted:
     )
 
 
-class Unlock(Ceremony):
-    def __init__(self, context: Context, terms: Terms) -> None:
-        super().__init__(context, terms)
-        self._bids: dict[bytes, Bid] = {}
+class Unlock(Quorum):
+    ACT = "to grant the lease"
+
+    def __init__(self, context: Context, proposal: Proposal, opener: Caller) -> None:
+        super().__init__(context, proposal, opener)
+        self._requests: dict[bytes, LeaseRequest] = {}
         self._nurseries: dict[bytes, Nursery] = {}
-        if terms.signatures == 0:
+        self._early: dict[bytes, Holder] = {}  # The tokens that were asked to grant ahead of a quorum.
+        if proposal.signatures == 0:
             raise BadInput("--signatures must be at least 1")
         keys = self._wanted()
         usable = [key for key in keys if self._unleased(key)]
-        if not usable or (terms.keys and usable != keys):
+        if not usable or (proposal.keys and usable != keys):
             raise exhausted(next(key.name for key in keys if key not in usable))
         for key in usable:
-            if terms.signatures and terms.signatures > self._unleased(key):
+            if proposal.signatures and proposal.signatures > self._unleased(key):
                 raise BadInput(
                     f'key "{key.name}" has only {self._unleased(key):,} signatures left to lease',
                     "ask for fewer, or choose keys with --key; what a lease leaves unused is wasted",
@@ -41,55 +51,88 @@ class Unlock(Ceremony):
         for key in usable:
             self._nurse(key)
 
-    def describe(self) -> str:
-        parts = [
-            f'{self._signatures(key):,} signatures with key "{key.name}" (of {self._unleased(key):,} left)'
-            for key in self._wanted()
-            if self._unleased(key)
-        ]
-        return f"unlock {'' if self.terms.keys else 'every key, '}allowing {'; '.join(parts) or 'nothing'}"
+    def particulars(self) -> dict[str, Any]:
+        keys = (self.key_terms(key, self._signatures(key)) for key in self._wanted())
+        return {"keys": tuple(key for key in keys if key.signatures or key.skip_to)}
 
-    def floor(self, key_id: bytes) -> int:
-        # The disk's floor is already beyond what this ceremony itself has asked for.
-        return self._bids[key_id].start if key_id in self._bids else super().floor(key_id)
+    def must_follow(self, key: Key) -> bool:
+        return (
+            key.name in self.proposal.keys
+            if self.proposal.keys
+            else not key.takes_hours or key in self._wanted()
+        )
 
-    def present(self) -> list[Holder]:
-        bids = self._bids.values()
-        return [holder for index, holder in self.joined.items() if all(bid.covered_by(index) for bid in bids)]
+    def check(self, token: Token, record: ShareRecord) -> None:
+        tokens.refuse_retired(token, record)
+        token.require_room_for(self._wanted())
 
-    def check(self, token: Visitor, seat: m.Seat) -> None:
-        refuse_retired(token, seat)
+    def floor_before(self, key: Key) -> int:
+        return self.before(key).floor
 
-    def start_over(self) -> None:
-        super().start_over()
-        for bid in self._bids.values():
-            bid.grants.clear()
+    def lapse(self) -> None:
+        super().lapse()
+        self._requests = {}
 
-    def caught_up(self, token: Visitor) -> None:
-        before = [bid.start for bid in self._bids.values()]
-        for mark in token.info.keys:
-            if bid := self._bids.get(mark.descriptor.id):
-                bid.start = max(bid.start, mark.first_free(self.nonce))
-        for key in self._wanted():
-            if key.id not in self._bids:
-                self._bids[key.id] = Bid(key.descriptor, key.floor, self._signatures(key))
-        if before and before != [bid.start for bid in self._bids.values()]:
-            self.round += 1
+    def has_acted(self, holder: Holder) -> bool:
+        requests = self._requests.values()
+        return super().has_acted(holder) and all(each.covered_by(holder.index) for each in requests)
 
-    def act(self, token: Visitor, seat: m.Seat) -> Script[None]:
-        bids, keyring = list(self._bids.values()), self.keyring
-        for bid in bids:
-            keyring = keyring.with_floor(bid.descriptor, bid.span.end)
-        # Recorded before it is asked for, so that an abandoned ceremony is not later taken for a rollback.
-        self.context.store.save(keyring)
-        reply = yield m.Reserve(seat.share_set.id, self.nonce, tuple(bid.want for bid in bids))
-        for bid, grant in zip(bids, reply.grants, strict=False):
-            bid.grants[seat.index] = grant
-        if not all(bid.covered_by(seat.index) for bid in bids):
+    def act(self, token: Token, record: ShareRecord) -> Script[bool]:
+        requests, index = [self._request(key) for key in self.terms.keys], record.holder.index
+        keyring = self._with_floors(requests) if self.has_quorum else self._with_early_grant(token, requests)
+        if keyring is None:
+            return False
+        # Durable before the token is asked, so that an abandoned ceremony is not later taken for a rollback.
+        self.save(keyring)
+        if not self.has_quorum:
+            self._early[token.identity] = record.holder
+        reply = yield m.Reserve(record.share_set.id, tuple(each.wanted for each in requests))
+        for request, grant in zip(requests, reply.grants, strict=False):
+            request.grants[index] = grant
+        if not all(request.covered_by(index) for request in requests):
             raise TokenError(f"{token} did not grant the leaves that it showed as free", "leave it out")
+        return True
+
+    def _request(self, key: KeyTerms) -> LeaseRequest:
+        """It starts beyond the mark of every token that has approved."""
+        start = max(self.highest_mark(self.known().by_id[key.descriptor.id]), key.skip_to)
+        request = self._requests.setdefault(
+            key.descriptor.id, LeaseRequest(key.descriptor, start, key.signatures)
+        )
+        if start > request.start:
+            self.round += 1
+            request.start = start
+        return request
+
+    def _with_floors(self, requests: list[LeaseRequest]) -> Keyring:
+        keyring = self.caught_up()
+        for request in requests:
+            keyring = keyring.with_floor(request.descriptor, request.span.end)
+        return keyring
+
+    def _with_early_grant(self, token: Token, requests: list[LeaseRequest]) -> Keyring | None:
+        if any(key.skip_to for key in self.terms.keys):
+            return None
+        keyring, share_set = self.known(), self.share_set
+        others_suffice = len({*self._early, token.identity}) <= share_set.shares - share_set.threshold
+        for request in requests:
+            key = keyring.by_id[request.descriptor.id]
+            after = leases.with_early_grant(
+                self.before(key),
+                request.span,
+                may_stray=not token.choices.stays,
+                others_suffice=others_suffice,
+            )
+            if after is None:
+                return None
+            risen = {
+                name: max(getattr(key, name), getattr(after, name)) for name in ("floor", "wasted", "stray")
+            }
+            keyring = keyring.with_key(replace(key, **risen))
+        return keyring
 
     def wanted_trees(self) -> list[Key]:
-        keys = [self.keyring.by_id[key_id] for key_id, bid in self._bids.items() if bid.span.size]
+        keys = [self.keyring.by_id[key_id] for key_id, each in self._requests.items() if each.span.size]
         if not keys:
             raise exhausted(self._wanted()[0].name)
         for key in keys:
@@ -103,14 +146,18 @@ class Unlock(Ceremony):
                 spare.result()
 
     def commit(self) -> None:
-        keyring, context = self.keyring, self.context
-        bids = {key_id: bid for key_id, bid in self._bids.items() if bid.span.size}
-        leases = {key_id: bid.lease(self.joined, keyring.share_set.threshold) for key_id, bid in bids.items()}
-        for key_id, lease in leases.items():
+        keyring, context = self._with_floors(list(self._requests.values())), self.context
+        indexes = [holder.index for holder in self.approvals.values()]
+        granted = {
+            key_id: request.lease(indexes, keyring.share_set.threshold)
+            for key_id, request in self._requests.items()
+            if request.span.size
+        }
+        for key_id, lease in granted.items():
             keyring = keyring.with_key(replace(keyring.by_id[key_id], lease=lease.span))
-        self.save(keyring)
-        granted = []
-        for key_id, lease in leases.items():
+        self.conclude(keyring)
+        listed = []
+        for key_id, lease in granted.items():
             key = keyring.by_id[key_id]
             facts = {
                 "key": key.name,
@@ -118,13 +165,27 @@ class Unlock(Ceremony):
                 "end": lease.span.end,
                 "signatures": lease.left,
             }
-            context.log.append("lease", ceremony=self.nonce.hex(), key_id=key_id.hex(), **facts)
+            context.log.append("lease", ceremony=self.id, key_id=key_id.hex(), **facts)
             if key_id not in context.signers:
-                parts = (self.hand_over(key_id), self._nurseries.pop(key_id), context.store)
+                parts = (self.trees.take(key_id), self._nurseries.pop(key_id), context.store)
                 context.signers[key_id] = Signer(key_id, key.descriptor.params, *parts)
             context.signers[key_id].add(lease)
-            granted.append(facts)
-        self.result = {"leases": granted}
+            listed.append(facts)
+        self.result = {"leases": listed}
+
+    def if_abandoned(self) -> list[str]:
+        found = []
+        for key in self.keyring.by_name.values():
+            before, per_leaf = self.before(key), key.descriptor.params.per_leaf
+            if lost := key.floor - before.floor:
+                found.append(f'wasted {lost * per_leaf:,} signatures of key "{key.name}"')
+            if key.stray > max(before.stray, key.floor):
+                found.append(
+                    f'wasted {(key.stray - key.floor) * per_leaf:,} signatures of key "{key.name}" on token '
+                    f"{', '.join(quoted(each.label) for each in self._early.values())} only, which is now far "
+                    "ahead: unlock with the others, who lost nothing, then reset it and run `leafsign reshare`"
+                )
+        return found
 
     def close(self) -> None:
         super().close()
@@ -132,17 +193,17 @@ class Unlock(Ceremony):
             nursery.close()
 
     def _wanted(self) -> list[Key]:
-        keyring = self.keyring
+        keyring = self.known()
         usual = [name for name, key in keyring.by_name.items() if not key.takes_hours]
-        return [keyring.named(name) for name in dict.fromkeys(self.terms.keys or usual or keyring.by_name)]
+        return [keyring.named(name) for name in dict.fromkeys(self.proposal.keys or usual or keyring.by_name)]
 
     def _unleased(self, key: Key) -> int:
-        params = key.descriptor.params
-        return (params.top.leaves - self.floor(key.id)) * params.per_leaf
+        params, terms = key.descriptor.params, self.key_terms(key)
+        return (params.top.leaves - max(terms.floor, terms.skip_to)) * params.per_leaf
 
     def _signatures(self, key: Key) -> int:
         params = key.descriptor.params
-        return min(self.terms.signatures or params.default_lease * params.per_leaf, self._unleased(key))
+        return min(self.proposal.signatures or params.default_lease * params.per_leaf, self._unleased(key))
 
     def _nurse(self, key: Key) -> None:
         if key.id not in self.context.signers and key.id not in self._nurseries:

@@ -1,134 +1,144 @@
-"""One token's visit: what it brought, and the steps that every ceremony takes with it.
+"""Tokens' visits to a ceremony: each runs its script through a tunnel, one step for each answer of the command."""
 
-A visit is a generator. It yields a request for the token, or AskPin for the holder, and is sent the answer.
-If the token refuses or vanishes, the generator is simply never resumed.
-"""
+import os
 
-import hmac
-from collections.abc import Generator
-from dataclasses import dataclass
-from typing import Any, TypeVar
-
-from leafsign_core.errors import TokenError
-from leafsign_core.keyring import commitment, short
+from leafsign_core.admin import Answer, Arrival, Step
+from leafsign_core.errors import BadInput, TokenError
+from leafsign_core.keyring import short
+from leafsign_core.link import kem
 from leafsign_core.link import messages as m
-from leafsign_core.memory import Secret
-from leafsignd.state import Holder, Keyring
+from leafsign_core.link.channel import read_reply
+from leafsign_core.link.tunnel import SignerEnd
+from leafsignd.ceremonies import registry
+from leafsignd.ceremonies.base import Ceremony
+from leafsignd.ceremonies.tokens import ForHolder, Script, Token
+from leafsignd.policy import Caller
+
+MAX_VISITS = 64
+_TROUBLES = {"wrong-pin": "wrong PIN", "token-blocked": "the token is blocked after too many wrong PINs"}
 
 
-@dataclass(frozen=True)
-class AskPin:
-    label: str
-    new: bool
-
-
-T = TypeVar("T")
-Script = Generator[m.Request | AskPin, Any, T]
-
-
-@dataclass
-class Visitor:
-    """A token that has proved its identity. `new`, `label` and `accept_skip` are its holder's choices.
-
-    `new` says whether it is to get a share in a reshare; where nobody said, only a blank token is.
-    """
-
-    identity: bytes
-    info: m.Info
-    new: bool | None = None
-    label: str | None = None
-    accept_skip: bool = False
-    logged_in: bool = False
-
-    def __str__(self) -> str:
-        seat = self.info.shown
-        return f'token "{seat.label}"' if seat else f"token {short(self.identity)}"
-
-    def holder(self, seat: m.Seat) -> Holder:
-        return Holder(seat.index, self.identity, seat.label)
-
-
-def login(token: Visitor, label: str) -> Script[None]:
-    if not token.logged_in:
-        if not token.info.tries:
-            raise m.Refusal("blocked", 0).error()
-        pin = yield AskPin(label, new=not token.info.has_pin)
-        yield m.Login(m.normalise_pin(pin))
-        token.logged_in = True
-
-
-def read_share(token: Visitor, seat: m.Seat) -> Script[Secret]:
-    """Each share is checked on arrival, so a bad one is named and spoils nothing."""
-    yield from login(token, seat.label)
-    reply = yield m.ReadShare(seat.share_set.id)
-    if not hmac.compare_digest(commitment(reply.share), seat.commitment):
-        raise TokenError(
-            f'token "{seat.label}" gave a wrong share, which was not counted',
-            "go on with another token, and replace this one with `leafsign reshare`",
-            code="bad-share",
+class Visit:
+    def __init__(self, ceremony: Ceremony, caller: Caller, arrival: Arrival) -> None:
+        self.name, self.ceremony, self.caller, self._arrival = os.urandom(16), ceremony, caller, arrival
+        self._require_access()
+        context = ceremony.context
+        self._tunnel = SignerEnd(
+            context.identity, ceremony.certificate, arrival.identity_key, arrival.adapter_key
         )
-    return Secret.of(reply.share)
+        self.first_step = Step(self.name, "relay", self._tunnel.packet)
+        self._running: tuple[Token, Script[str]] | None = None
+        self._asked: m.Request | ForHolder | None = None
+        self._round = ceremony.round
 
+    def advance(self, answer: Answer) -> Step:
+        if self._running is None:
+            greeting, opener = self._tunnel.accept(answer.packet), self.ceremony.opener
+            user = "" if self.caller.uid == opener.uid else self.caller.name
+            token = Token(
+                kem.identity_of(self._arrival.identity_key),
+                greeting.info,
+                greeting.limits,
+                self._arrival,
+                user,
+            )
+            self._running, self._round = (token, self._script(token)), self.ceremony.round
+        token, script = self._running
+        try:
+            step = self._resume(script, answer)
+        except TokenError as error:
+            self._record(token, f"refused: {error}")
+            message = str(error) if str(token) in str(error) else f"{token}: {error}"
+            raise TokenError(message, error.hint, code=error.code) from None
+        if isinstance(step, m.Request):
+            self._asked = step
+            return Step(self.name, "relay", self._tunnel.cipher.seal(step))
+        if isinstance(step, ForHolder):
+            self._asked = step
+            return Step(
+                self.name, step.action, text=step.label, view=registry.view(self.ceremony, self.caller)
+            )
+        self._record(token, step)
+        if self.ceremony.state == "open" and self.ceremony.standing().missing <= 0:
+            self.ceremony.state = "building"
+        return Step(self.name, "done", text=f"{token} {step}", view=registry.view(self.ceremony, self.caller))
 
-def stage(token: Visitor, seat: m.Seat, share: Secret) -> Script[None]:
-    """Store a share, and read it back."""
-    yield from login(token, seat.label)
-    yield m.Stage(seat, bytes(share.view))
-    yield from read_share(token, seat)
+    def _script(self, token: Token) -> Script[str]:
+        self.ceremony.look(token)
+        self._require_access()  # What the token knew may have made the terms weightier.
+        if self._arrival.only_look:
+            return "was looked at"
+        return (yield from self.ceremony.visit(token))
 
-
-def require_keyring(keyring: Keyring, token: Visitor) -> None:
-    seat = token.info.shown
-    if seat is None:
-        raise TokenError(f"{token} is blank", "present a token of this keyring", code="blank-token")
-    ours, theirs = keyring.share_set.keyring, seat.share_set.keyring
-    if theirs != ours:
-        raise TokenError(
-            f"{token} belongs to another keyring ({short(theirs)}, not {short(ours)})",
-            "present a token of this keyring",
-            code="other-keyring",
+    def _resume(self, script: Script[str], answer: Answer) -> m.Request | ForHolder | str:
+        """The next request or task, or the outcome."""
+        ceremony, asked = self.ceremony, self._asked
+        if answer.trouble:
+            raise TokenError(_TROUBLES.get(answer.trouble, "its holder did not approve"))
+        if ceremony.state in ("building", "done"):
+            return "is no longer needed"
+        if ceremony.state != "open":
+            raise BadInput(f"ceremony {short(ceremony.nonce)} has ended: {ceremony.state}", "start it again")
+        if ceremony.round != self._round:
+            raise TokenError(
+                "the ceremony moved on meanwhile", "present the token again", code="present-again"
+            )
+        reply = (
+            read_reply(self._tunnel.cipher, answer.packet, asked.reply)
+            if isinstance(asked, m.Request)
+            else None
         )
+        try:
+            return script.send(reply)
+        except StopIteration as finished:
+            return str(finished.value)
+        finally:
+            self._round = ceremony.round
+
+    def _require_access(self) -> None:
+        if self.ceremony.terms.needs_code or self._arrival.accept_skip:
+            registry.require_opener_or_code(self.ceremony, self.caller, self._arrival.code)
+
+    def _record(self, token: Token, outcome: str) -> None:
+        if not self._arrival.only_look:
+            shown, log = token.info.shown, self.ceremony.context.log
+            who = {"identity": token.identity.hex(), "label": shown.holder.label if shown else None}
+            protocol = 1 if self._arrival.adapter_key else 2
+            log.append(
+                "token",
+                ceremony=self.ceremony.id,
+                caller=self.caller.record(),
+                **who,
+                protocol=protocol,
+                outcome=outcome,
+            )
+        self.ceremony.context.log.flush()
 
 
-def find_seat(keyring: Keyring, token: Visitor) -> m.Seat | None:
-    """The token's seat in the keyring's set, or in a later set that is in force on the token."""
-    current, info = keyring.share_set, token.info
-    if info.seat in info.seats and info.seat and info.seat.share_set.serial > current.serial:
-        if not info.seat.share_set.is_genuine():
-            raise TokenError(f"{token} claims a set that this keyring never made", "leave it out")
-        return info.seat
-    seat = info.seat_in(current.id)
-    holder = keyring.holder(seat.index) if seat else None
-    if holder and holder.identity != token.identity:
-        raise TokenError(
-            f'this is not the token that was enrolled for "{holder.label}"',
-            "find the real one, and check the cable for anything between it and the host",
-            code="wrong-identity",
-        )
-    return seat
+class Visits:
+    """The visits under way. One that fails, or whose ceremony ends, is forgotten with all that it held."""
 
+    def __init__(self) -> None:
+        self._visits: dict[bytes, Visit] = {}
 
-def require_seat(keyring: Keyring, token: Visitor) -> m.Seat | None:
-    """None for a token whose only use lies in a set that nothing has yet shown to be in force."""
-    require_keyring(keyring, token)
-    seat = find_seat(keyring, token)
-    if seat is None and not any(
-        each.share_set.serial > keyring.share_set.serial for each in token.info.staged
-    ):
-        raise TokenError(
-            f"{token} belongs to an older set of shares, which a reshare replaced",
-            "present a token of the current set, and reset this one only once that set has unlocked; if that "
-            "set was never completed, run `leafsign recover` on an empty state folder",
-            code="older-set",
-        )
-    return seat
+    def begin(self, ceremony: Ceremony, caller: Caller, arrival: Arrival) -> Step:
+        visit = Visit(ceremony, caller, arrival)
+        # Each user has a ration, so that a stranger's arrivals crowd out no holder's.
+        theirs = [name for name, each in self._visits.items() if each.caller.uid == caller.uid]
+        if len(theirs) >= MAX_VISITS:
+            del self._visits[theirs[0]]
+        self._visits[visit.name] = visit
+        return visit.first_step
 
+    def advance(self, name: bytes, caller: Caller, answer: Answer) -> tuple[Ceremony, Step]:
+        visit = self._visits.get(name)
+        if visit is None or visit.caller.uid != caller.uid:
+            raise TokenError("this visit has lapsed", "present the token again", code="present-again")
+        del self._visits[name]
+        step = visit.advance(answer)
+        if step.action != "done":
+            self._visits[name] = visit
+        return visit.ceremony, step
 
-def far_ahead(token: Visitor, mark: m.Mark, floor: int) -> TokenError:
-    leaves = mark.descriptor.params.top.leaves
-    return TokenError(
-        f'{token} is far ahead on key "{mark.descriptor.name}": following it skips '
-        f"{mark.mark - floor:,} of {leaves:,} top-tree leaves for good",
-        "if other signers or an old backup explain that, repeat with --accept-skip; if not, leave the token out",
-        code="far-ahead",
-    )
+    def forget_ended(self) -> None:
+        self._visits = {name: each for name, each in self._visits.items() if each.ceremony.state == "open"}

@@ -27,7 +27,6 @@ class Reports:
 
     def for_admins(self) -> list[Route]:
         return [
-            ("GET", "/v1/share-set", self._share_set),
             ("GET", "/v1/audit", self._audit),
             ("GET", "/v1/audit/([0-9]{1,12})/([0-9]{1,15})", self._audit_piece),
         ]
@@ -44,13 +43,6 @@ class Reports:
 
     async def _prometheus(self, request: web.BaseRequest, caller: Caller) -> web.Response:
         return web.Response(body=self._metrics.text(), headers={"Content-Type": "text/plain; version=0.0.4"})
-
-    async def _share_set(self, request: web.BaseRequest, caller: Caller) -> web.Response:
-        keyring = self._service.store.require()
-        share_set = keyring.share_set
-        identities = {holder.index: holder.identity.hex() for holder in keyring.holders}
-        fields = {"id": share_set.id.hex(), "keyring": share_set.keyring.hex(), "serial": share_set.serial}
-        return web.json_response({**fields, "identities": identities})
 
     async def _audit(self, request: web.BaseRequest, caller: Caller) -> web.Response:
         """The log's files as they stand at one instant, all of it authenticated if the daemon is unlocked."""

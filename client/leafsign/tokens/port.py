@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import serial
 
 from leafsign_core.errors import TokenError
-from leafsign_core.link import channel, frames, messages
+from leafsign_core.link import channel, frames, pages, v1
 from leafsign_core.link.frames import Frame
 
 UDEV_LINKS = "/dev/leafsign/*"
@@ -30,9 +30,11 @@ def candidates() -> list[str]:
 
 
 class Port:
+    """`version` is the protocol that the token spoke at the last `hello`."""
+
     def __init__(self, path: str) -> None:
-        self.path = path
-        self._reader = frames.FrameReader()
+        self.path, self.version = path, frames.VERSION
+        self._reader = frames.FrameReader(v1.MAX_FRAME)
         try:
             self._serial = serial.Serial(path, BAUD, timeout=0, write_timeout=REPLY_SECONDS, exclusive=True)
         except (OSError, termios.error, ValueError) as error:
@@ -54,16 +56,29 @@ class Port:
         return self
 
     def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         with contextlib.suppress(OSError, termios.error):
             self._serial.close()
 
-    def hello(self) -> bytes:
-        """The token's offer, which begins a new channel."""
-        return self.exchange(channel.HELLO, HELLO_SECONDS)
+    def hello(self, seconds: float = HELLO_SECONDS) -> bytes:
+        """The token's offer, which begins a new channel. A token answers any frame in its own version."""
+        reply = self._send(channel.HELLO, seconds)
+        if reply.version != self.version and reply.version in (v1.VERSION, frames.VERSION):
+            self.version = reply.version
+            reply = self._send(channel.HELLO, seconds)
+        return self._checked(reply)
 
-    def exchange(self, packet: bytes, seconds: float = REPLY_SECONDS) -> bytes:
+    def exchange(self, packet: bytes) -> bytes:
+        def send(page: bytes) -> bytes:
+            return self._checked(self._send(page, REPLY_SECONDS))
+
+        return send(packet) if self.version == v1.VERSION else pages.exchange(send, packet)
+
+    def _send(self, packet: bytes, seconds: float) -> Frame:
         """Send until the reply comes. A token answers a repeated frame from memory, without running it again."""
-        request = Frame(frames.TO_TOKEN, os.urandom(4), packet)
+        request = Frame(frames.TO_TOKEN, os.urandom(4), packet, self.version)
         encoded = request.encode()
         deadline = time.monotonic() + seconds + len(encoded) * _BYTE_SECONDS
         try:
@@ -71,10 +86,10 @@ class Port:
                 self._serial.write(encoded)
                 for frame in self._listen(deadline, len(encoded)):
                     if (frame.direction, frame.tag) == (frames.TO_HOST, request.tag):
-                        return self._checked(frame)
+                        return frame
         except (OSError, termios.error):
             raise TokenError(
-                f"the token on {self.path} was unplugged", "plug it in and present it again"
+                f"the token on {self.path} was unplugged", "plug it in and present it again", code="unplugged"
             ) from None
         raise TokenError(
             f"no token answers on {self.path}",
@@ -92,23 +107,8 @@ class Port:
                 yield from self._reader.feed(data)
 
     def _checked(self, frame: Frame) -> bytes:
-        if frame.version != frames.VERSION:
+        if frame.version != self.version:
             raise TokenError(
                 f"the token on {self.path} speaks version {frame.version} of the protocol", "upgrade leafsign"
             )
         return frame.packet
-
-
-class Conversation:
-    """A channel from this process to a token, for what needs no daemon."""
-
-    def __init__(self, port: Port) -> None:
-        self._port = port
-        self._host = channel.Host(port.hello())
-        self.identity = self._host.identity
-        info = self._host.open(port.exchange(self._host.keys))
-        assert isinstance(info, messages.Info)
-        self.info = info
-
-    def ask(self, request: messages.Request) -> messages.Reply:
-        return self._host.open(self._port.exchange(self._host.seal(request)))

@@ -1,0 +1,61 @@
+"""The signer's admin socket, as a holder's command uses it."""
+
+from typing import TypeVar
+
+from leafsign import wire
+from leafsign_core import codec
+from leafsign_core.admin import Answer, Arrival, CurrentSet, Opening, ShareProof, Step, View
+from leafsign_core.errors import BadInput, DaemonError
+
+T = TypeVar("T")
+
+
+class Admin:
+    def __init__(self, socket: wire.Wire) -> None:
+        self._socket = socket
+
+    def recent(self) -> tuple[View, ...]:
+        return self._call("GET", "ceremonies", tuple[View, ...])
+
+    def current(self) -> View | None:
+        return next((view for view in self.recent() if view.is_running), None)
+
+    def open(self, opening: Opening) -> View:
+        return self._call("POST", "ceremonies", View, opening)
+
+    def show(self, ceremony: str) -> View:
+        return self._call("GET", f"ceremonies/{ceremony}", View)
+
+    def cancel(self, ceremony: str, *, if_untouched: bool = False) -> View:
+        return self._call("DELETE", f"ceremonies/{ceremony}{'?if-untouched' * if_untouched}", View)
+
+    def approve(self, ceremony: str, digest: bytes) -> View:
+        return self._call("POST", f"ceremonies/{ceremony}/approval", View, digest)
+
+    def arrive(self, ceremony: str, arrival: Arrival) -> Step:
+        return self._call("POST", f"ceremonies/{ceremony}/visits", Step, arrival)
+
+    def answer(self, visit: bytes, answer: Answer) -> Step:
+        return self._call("POST", f"visits/{visit.hex()}", Step, answer)
+
+    def current_set(self) -> CurrentSet:
+        return self._call("GET", "share-set", CurrentSet)
+
+    def confirm_share(self, proof: ShareProof) -> CurrentSet:
+        return self._call("POST", "share-set/proofs", CurrentSet, proof)
+
+    def _call(self, method: str, route: str, kind: type[T], body: object = None) -> T:
+        try:
+            reply = self._socket.request(method, f"/v2/{route}", b"" if body is None else codec.encode(body))
+        except BadInput as error:
+            if error.code == "no-route":
+                error.hint = (
+                    "check that this is the admin socket, and that the daemon is this command's release"
+                )
+            raise
+        try:
+            return codec.decode(kind, reply.body)
+        except BadInput as error:
+            raise DaemonError(
+                f"the daemon's answer makes no sense: {error}", "check which socket this is"
+            ) from None

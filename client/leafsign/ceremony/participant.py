@@ -1,0 +1,277 @@
+"""Taking a command's tokens through a ceremony, each as often as it is wanted."""
+
+import contextlib
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from leafsign.ceremony import expectations, receipts
+from leafsign.ceremony.admin import Admin
+from leafsign.ceremony.approval import Approver, Intent, Person
+from leafsign.tokens import adapter
+from leafsign.tokens.conversation import Conversation, Ports
+from leafsign_core.admin import Answer, Arrival, Opening, Step, View
+from leafsign_core.errors import BadInput, DaemonError, LeafsignError, NotAllowed, TokenError
+from leafsign_core.keyring import short
+from leafsign_core.link import messages as m
+from leafsign_core.terms import FIRST_SHARES
+from leafsign_core.text import quoted
+
+MAX_PASSES = 24
+MAX_RESTARTS = 8
+POLL_SECONDS = 0.2
+_UNPLUGGED = ("no-port", "no-answer", "unplugged")
+_OF_THE_PIN = ("wrong-pin", "pin-tries-low")
+
+
+@dataclass
+class Slot:
+    """A port, and what the command line said of it. With --wait, one token after another may be put in it."""
+
+    path: str
+    pin: str | None = field(default=None, repr=False)
+    new: bool | None = None
+    labels: tuple[str, ...] = ()
+    identity: bytes = b""
+    swapped: bool = False
+    presented_at: object = None
+
+
+class Participant:
+    """`find_slots` gives the ports to use now. `collect` saves a backup share that is meant for this holder."""
+
+    view: View
+
+    def __init__(
+        self,
+        admin: Admin,
+        ports: Ports,
+        person: Person,
+        intent: Intent,
+        find_slots: Callable[[], Sequence[Slot]],
+        collect: Callable[[bytes], None] | None = None,
+    ) -> None:
+        self._admin, self._ports, self._person, self._intent = admin, ports, person, intent
+        self._find_slots, self._collect = find_slots, collect
+        self._approver = Approver(person, intent)
+        self._recipients: dict[bytes, tuple[m.Info, str | None]] = {}
+        self._met: set[bytes] = set()
+        self._not_to_follow: set[bytes] = set()
+        self._stays = self._collected = False
+
+    def open(self, backup: Sequence[bytes] = ()) -> View:
+        """Open a ceremony, or join the same one. One that fails before anyone else has a part in it is taken back."""
+        assert self._intent.proposal is not None
+        view = self._admin.open(Opening(self._intent.proposal, tuple(backup)))
+        self._approver.opened_here = view.opened_now
+        if view.opened_now and view.terms.purpose == "recover":
+            receipts.leave(view.terms)
+        try:
+            return self.join(view)
+        except BaseException:
+            if view.opened_now and (
+                self.view.terms.successor or all(each.identity in self._met for each in self.view.named)
+            ):
+                with contextlib.suppress(LeafsignError):
+                    self._update(self._admin.cancel(view.id, if_untouched=True), quietly=True)
+            raise
+
+    def join(self, view: View) -> View:
+        """Returns when the ceremony is done or, unless told to wait, when other tokens are needed."""
+        self.view = view
+        self._approver.require_expected(view)
+        self._update(view)
+        if view.state == "open":
+            self._take_part()
+        while self.view.state == "building":
+            self._person.progress(self.view)
+            self._refresh()
+        if self.view.failure:
+            raise self.view.failure.error()
+        if self.view.state not in ("open", "done"):
+            raise BadInput(f"the ceremony has ended: {self.view.state}", "start it again")
+        return self.view
+
+    def _take_part(self) -> None:
+        slots = self._plugged_in()
+        self._stays = self._intent.wait or len(slots) >= self.view.missing + bool(self.view.again)
+        if slots:
+            self._approver.code(self.view)
+        self._look_ahead(slots)
+        passes = 0
+        while self.view.state == "open" and not self._collected:
+            self._approve_as_opener()
+            due = [slot for slot in slots if slot.presented_at != self._moment(slot)]
+            for slot in due:
+                if self.view.state == "open":
+                    self._present_or_pass_over(slot)
+            passes += 1
+            if not self._intent.wait and (not due or passes == MAX_PASSES):
+                return
+            if not due:
+                labels = (self._label(slot, b"") for slot in self._find_slots())
+                self._person.ask_for(self.view, next(filter(None, labels), None))
+                time.sleep(POLL_SECONDS)
+                self._refresh()
+            if self._intent.wait:
+                slots = self._plugged_in()
+
+    def _plugged_in(self) -> list[Slot]:
+        slots = list(self._find_slots())
+        if not self._intent.wait:
+            for slot in slots:
+                self._ports.open(slot.path)  # A mistyped port is found before any token is changed.
+            return slots
+        found = [(slot, identity) for slot in slots if (identity := self._ports.peek(slot.path))]
+        for slot, identity in found:
+            if identity != slot.identity:
+                slot.swapped, slot.identity, slot.presented_at = bool(slot.identity), identity, None
+        return [slot for slot, _ in found]
+
+    def _look_ahead(self, slots: list[Slot]) -> None:
+        """Let the terms take in what every token knows before any PIN is typed, or any token is named."""
+        dealing = self.view.terms.new_set is not None
+        for slot in (slots if dealing else slots[: self.view.missing]) if len(slots) > 1 else ():
+            try:
+                self._present(slot, only_look=True)
+            except TokenError:
+                if slot.new or self.view.terms.purpose in FIRST_SHARES:
+                    raise
+                # Any other token's trouble is reported in its turn, if that comes.
+
+    def _moment(self, slot: Slot) -> object:
+        """A token is presented again only once this has changed."""
+        return self.view.round, any(each.identity == slot.identity for each in self.view.again)
+
+    def _present_or_pass_over(self, slot: Slot) -> None:
+        try:
+            self._present(slot)
+        except TokenError as error:
+            # A command that waits outlasts a pulled cable, and a wrong token in a shared port.
+            if not (
+                self._intent.wait
+                and (error.code in _UNPLUGGED or (slot.swapped and error.code not in _OF_THE_PIN))
+            ):
+                raise
+            self._person.warn(str(error))
+            self._refresh()
+            if error.code in _UNPLUGGED:
+                self._ports.drop(slot.path)
+                return
+        slot.presented_at = self._moment(slot)
+
+    def _present(self, slot: Slot, *, only_look: bool = False) -> None:
+        for restarts_left in reversed(range(MAX_RESTARTS)):
+            try:
+                return self._visit(slot, only_look)
+            except (TokenError, NotAllowed) as error:
+                if (
+                    error.code not in ("far-ahead", "code-needed", "present-again", "token-superseded")
+                    or not restarts_left
+                ):
+                    raise
+                self._refresh()
+                if error.code == "code-needed":
+                    self._approver.code(self.view, needed=True)
+                elif error.code == "far-ahead" and not self._agrees_to_follow(slot, error):
+                    raise
+                if self.view.state != "open":
+                    return
+
+    def _agrees_to_follow(self, slot: Slot, doubt: LeafsignError) -> bool:
+        if not self._person.attended or slot.identity in self._not_to_follow | self._approver.skips:
+            return False
+        self._person.warn(str(doubt))
+        agreed = self._person.agrees("Skip those leaves?")
+        (self._approver.skips if agreed else self._not_to_follow).add(slot.identity)
+        return agreed
+
+    def _visit(self, slot: Slot, only_look: bool) -> None:
+        talk, arrival = self._arrival(slot, only_look)
+        step = self._admin.arrive(self.view.id, arrival)
+        while step.action != "done":
+            try:
+                answer = self._do(step, talk, slot)
+            except LeafsignError as error:
+                with contextlib.suppress(LeafsignError):  # So that the audit log shows it.
+                    self._admin.answer(step.visit, Answer(trouble=error.code))
+                raise
+            step = self._admin.answer(step.visit, answer)
+        if not only_look:
+            self._person.tell(step.text)
+        self._update(step.view)
+        expectations.require_recipients(self.view, self._recipients)
+
+    def _arrival(self, slot: Slot, only_look: bool) -> tuple[Conversation, Arrival]:
+        talk, terms = self._ports.converse(slot.path), self.view.terms
+        naming = terms.purpose in FIRST_SHARES or (terms.purpose == "reshare" and self.view.step_number == 1)
+        new = slot.new
+        if naming and new is None and slot.swapped and talk.info.has_pin and terms.purpose == "reshare":
+            named = any(each.identity == talk.identity for each in self.view.named)
+            new = named or self._person.agrees(f"Is {_name(talk)} to get a share of the new set?")
+        if naming and (new or terms.purpose in FIRST_SHARES) and talk.info.erased and not talk.info.has_pin:
+            # It has no share left, only marks, and it may forget those only with its identity.
+            talk.ask(m.Reset(), m.Done)
+            talk = self._ports.converse(slot.path)
+        if talk.adapter_key:
+            self._person.warn(f"the token on {slot.path} {adapter.LACKS}")
+        slot.identity, label = talk.identity, self._label(slot, talk.identity)
+        self._met.add(talk.identity)
+        if not slot.swapped and (new or (terms.purpose in FIRST_SHARES and self._intent.proposal)):
+            self._recipients[talk.identity] = (talk.info, label)
+        expectations.require_recipients(self.view, self._recipients)
+        skip = self._intent.accept_skip or talk.identity in self._approver.skips
+        code = self._approver.code(self.view, needed=skip)
+        return talk, Arrival(
+            talk.identity_key, talk.adapter_key, new, label, skip, self._stays, only_look, code
+        )
+
+    def _label(self, slot: Slot, identity: bytes) -> str | None:
+        if identity and len(slot.labels) == 1 and not slot.swapped:
+            return slot.labels[0]
+        if any(each.identity == identity for each in self.view.named):
+            return None
+        taken = {each.label for each in self.view.named}
+        return next((label for label in slot.labels if label not in taken), None)
+
+    def _do(self, step: Step, talk: Conversation, slot: Slot) -> Answer:
+        if step.action == "relay":
+            return Answer(talk.ask(m.Relay(step.packet), m.Relayed).packet)
+        if step.action == "approve":
+            self._update(step.view)
+            expectations.require_recipients(self.view, self._recipients)
+            self._approver.approve(talk, self.view, step.text, slot.pin)
+        elif step.action == "collect" and self._collect:
+            self._collect(talk.ask(m.Collect(), m.Share).share)
+            self._collected = True
+        else:
+            raise DaemonError(
+                "the daemon asked for a step that this command does not take", "check the socket"
+            )
+        return Answer()
+
+    def _approve_as_opener(self) -> None:
+        view = self.view
+        if view.awaits_opener and view.yours:
+            self._approver.require_expected(view)
+            if self._person.attended and not self._person.agrees("Deal the backup's seed to these tokens?"):
+                raise BadInput(
+                    "the list of tokens was not approved", "end the ceremony with `leafsign cancel`"
+                )
+            self._update(self._admin.approve(view.id, view.terms.digest))
+
+    def _refresh(self) -> None:
+        self._update(self._admin.show(self.view.id))
+
+    def _update(self, view: View | None, *, quietly: bool = False) -> None:
+        if view is None or view.id != self.view.id:
+            raise DaemonError("the daemon answered for another ceremony", "check which socket this is")
+        self.view = view
+        if view.terms.purpose == "recover" and view.state != "open":
+            receipts.remove(view.terms)
+        if not quietly:
+            self._person.show(view)
+
+
+def _name(talk: Conversation) -> str:
+    return f"token {quoted(talk.info.shown.holder.label) if talk.info.shown else short(talk.identity)}"

@@ -1,0 +1,99 @@
+"""How a ceremony stands or ended, in words and as JSON."""
+
+import json
+from typing import Any
+
+from leafsign import wire
+from leafsign.cli.output import note, say, say_json
+from leafsign.cli.terminal import code_advice, names
+from leafsign_core import wording
+from leafsign_core.admin import View
+from leafsign_core.text import quoted
+
+
+def report(view: View, *, as_json: bool) -> None:
+    facts = as_dict(view)
+    if view.state == "done" and "keys" in facts["result"]:
+        keys = wire.admin().json("GET", "/v1/status")["keys"]
+        facts["result"]["fingerprints"] = {
+            key["name"]: key["fingerprint"] for key in keys if key["name"] in facts["result"]["keys"]
+        }
+    has_code = view.state == "open" and view.yours and view.terms.needs_code
+    if as_json:
+        say_json({**facts, "code": view.code if has_code else None})
+        return
+    for line in waiting_for(view) if view.state == "open" else _result(view, facts["result"]):
+        say(line)
+    if has_code:
+        note(code_advice(view))
+
+
+def as_dict(view: View) -> dict[str, Any]:
+    terms = view.terms
+    return {
+        "id": view.id,
+        "purpose": terms.purpose,
+        "terms": wording.in_one_line(terms),
+        "signer": terms.signer.hex(),
+        "recipients": [
+            {"share": e.index, "identity": e.identity.hex(), "label": e.label} for e in view.named
+        ],
+        "state": view.state,
+        "step": view.step,
+        "step_number": view.step_number,
+        "steps": view.steps,
+        "missing": view.missing,
+        "joined": [each.label for each in view.joined],
+        "again": [each.label for each in view.again],
+        "notices": list(view.notices),
+        "deadline": view.deadline,
+        "result": json.loads(view.result),
+    }
+
+
+def waiting_for(view: View) -> list[str]:
+    terms, count = view.terms, view.missing
+    if view.awaits_opener:
+        return [
+            f"user {quoted(terms.opener)} must approve the list of tokens: run `leafsign join` as that user"
+        ]
+    command = "share export --each --out DIR" if terms.purpose == "export" and not terms.ticket else "join"
+    lines = [
+        f"{count} more token{'s are' if count > 1 else ' is'} needed {view.step}: run `leafsign {command}`"
+    ]
+    return [*lines, f"wanted again: {names(view.again)}"] if view.again else lines
+
+
+def _result(view: View, result: dict[str, Any]) -> list[str]:
+    terms = view.terms
+    robustness = [wording.robustness(terms.new_set.threshold, terms.new_set.shares)] if terms.new_set else []
+    match terms.purpose:
+        case "unlock":
+            return [f'unlocked key "{e["key"]}" for {e["signatures"]:,} signatures' for e in result["leases"]]
+        case "reshare":
+            return [f"reshared to {names(result['holders'])}", *robustness, *_after_reshare(result)]
+        case "export":
+            return ["the backup is ready: its opener collects it by repeating `leafsign share export`"]
+        case "revoke":
+            return [f"revoked signer {result['revoked']}; a lease that it already has stays in its hands"]
+    made = {"init": "made a keyring with", "key create": "created"}.get(terms.purpose, "recovered")
+    lines = [f"{made} key{'s' * (len(result['keys']) > 1)} {names(result['keys'])}"]
+    lines += [
+        f'fingerprint of "{name}": {value or "not built yet"}'
+        for name, value in result["fingerprints"].items()
+    ]
+    advice = {
+        "init": "make a backup with `leafsign share export`; ",
+        "key create": "no earlier backup holds this key, so export a new one; ",
+        "restore": "check each old token with `leafsign token info`, then reset it; ",
+    }
+    return [*lines, *robustness, f"next: {advice.get(terms.purpose, '')}`leafsign unlock` allows signing"]
+
+
+def _after_reshare(result: dict[str, Any]) -> list[str]:
+    lines = [f"keep the tokens of {names(result['holders'])}: they hold the new shares"]
+    if result["erased"]:
+        lines.append(f"erased the old share of {names(result['erased'])}")
+    if result["superseded"]:
+        lines.append(f"still holding an old share: {names(result['superseded'])}")
+    return [*lines, "reset only the tokens that `leafsign token list` shows as superseded"]

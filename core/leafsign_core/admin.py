@@ -1,0 +1,167 @@
+"""What a holder's command and the signer tell each other on the admin socket. None of it is a PIN or a share."""
+
+import base64
+import hashlib
+from dataclasses import dataclass, field
+
+from leafsign_core import codec
+from leafsign_core.custody import Holder, ShareRecord
+from leafsign_core.errors import LeafsignError, from_exit_status
+from leafsign_core.keyring import Descriptor, ShareSet
+from leafsign_core.terms import Proposal, Terms
+
+_CODE_SECRET = 10  # Letters of base32. Six more tie the code to its ceremony and signer.
+
+
+@dataclass(frozen=True)
+class Opening:
+    proposal: Proposal
+    backup: tuple[bytes, ...] = field(default=(), repr=False)
+
+
+@dataclass(frozen=True)
+class Failure:
+    detail: str
+    hint: str
+    code: str
+    exit_status: int
+
+    @classmethod
+    def of(cls, error: LeafsignError) -> "Failure":
+        return cls(str(error), error.hint, error.code, error.exit_status)
+
+    def error(self) -> LeafsignError:
+        return from_exit_status(self.exit_status)(self.detail, self.hint, code=self.code)
+
+
+@dataclass(frozen=True)
+class Progress:
+    key: str
+    done: int
+    total: int
+
+
+@dataclass(frozen=True)
+class View:
+    """A ceremony as one caller sees it.
+
+    state:  open, building, then done, failed, cancelled or expired.
+    round:  rises whenever a token that has been may be wanted again.
+    named:  the tokens that have a place in the new set so far.
+    again:  those that have been, and are wanted once more. `others` could also do this step.
+    left_behind: what ending it early wasted, or left on tokens.
+    yours:  the caller is the opener's Unix user. Only that user is told `code`.
+    result: JSON.
+    """
+
+    terms: Terms
+    state: str
+    deadline: str
+    round: int
+    step: str
+    step_number: int
+    steps: int
+    missing: int
+    named: tuple[Holder, ...]
+    joined: tuple[Holder, ...]
+    again: tuple[Holder, ...]
+    others: tuple[Holder, ...]
+    awaits_opener: bool
+    notices: tuple[str, ...]
+    left_behind: tuple[str, ...]
+    progress: Progress | None
+    result: str
+    sealed_export: bytes
+    failure: Failure | None
+    yours: bool
+    code: str = field(repr=False)
+    opened_now: bool = False
+
+    @property
+    def id(self) -> str:
+        return self.terms.nonce.hex()
+
+    @property
+    def is_running(self) -> bool:
+        return self.state in ("open", "building")
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A token, and its holder's choices.
+
+    adapter_key: for a token of protocol 1, the key of the adapter that speaks for it.
+    new:         whether it is to get a share in a reshare; where nobody said, only a blank token is.
+    stays:       the command can present it again, so it need grant nothing before a quorum has approved.
+    only_look:   let the terms take in what it knows, and ask nothing of it.
+    """
+
+    identity_key: bytes
+    adapter_key: bytes = b""
+    new: bool | None = None
+    label: str | None = None
+    accept_skip: bool = False
+    stays: bool = False
+    only_look: bool = False
+    code: str = field(default="", repr=False)
+
+
+@dataclass(frozen=True)
+class Step:
+    """What the command is to do next in a token's visit.
+
+    relay:   give `packet` to the token, and answer with the token's packet.
+    approve: have the holder, who is called `text`, approve the view's terms on the token.
+    collect: take the backup share that the token has been given, and save it.
+    done:    nothing; `text` says what came of the visit.
+    """
+
+    visit: bytes
+    action: str
+    packet: bytes = b""
+    text: str = ""
+    view: View | None = None
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`trouble` is the code of an error that ended the visit on the holder's side, for the audit log."""
+
+    packet: bytes = b""
+    trouble: str = ""
+
+
+@dataclass(frozen=True)
+class CurrentSet:
+    """The signer's set, for commands that talk to a token without a ceremony."""
+
+    share_set: ShareSet
+    holders: tuple[Holder, ...]
+    keys: tuple[Descriptor, ...]
+    challenge: bytes
+
+
+@dataclass(frozen=True)
+class ShareProof:
+    """A token's answer to the current set's challenge: it still has its share."""
+
+    record: ShareRecord
+    proof: bytes
+
+
+def make_code(random: bytes, terms: Terms) -> str:
+    """A ceremony's one-time code. A command can tell that it is for this signer before sending it."""
+    return _complete(base64.b32encode(random).decode()[:_CODE_SECRET], terms)
+
+
+def read_code(typed: str, terms: Terms) -> str | None:
+    """The code as `make_code` wrote it, or None if this is no code of that ceremony."""
+    letters = "".join(filter(str.isalnum, typed.upper())).translate(str.maketrans("018", "OIB"))
+    code = _complete(letters[:_CODE_SECRET], terms)
+    return code if code.replace("-", "") == letters else None
+
+
+def _complete(secret: str, terms: Terms) -> str:
+    tie = hashlib.sha256(codec.encode(("leafsign code 2", secret, terms.nonce, terms.signer))).digest()
+    letters = secret + base64.b32encode(tie).decode()[:6]
+    return "-".join(letters[at : at + 4] for at in range(0, len(letters), 4))
