@@ -32,13 +32,26 @@ class _Channel:
         self._port, self._host = port, channel.Host(offer)
         self.identity_key, self.identity = self._host.identity_key, kem.identity_of(self._host.identity_key)
         greeting = channel.read_reply(self._host.cipher, port.exchange(self._host.keys), m.Greeting)
-        self.info, self._limit = greeting.info, greeting.limits.packet_bytes
+        self.info, self._limits = greeting.info, greeting.limits
 
     def ask(self, request: m.Request, expected: type[m.R]) -> m.R:
+        if isinstance(request, m.Relay):
+            self._require_room_for_ceremonies()
         packet = self._host.cipher.seal(request)
-        if len(packet) > self._limit:
+        if len(packet) > self._limits.packet_bytes:
             raise m.Refusal("full", 0).error()
         return channel.read_reply(self._host.cipher, self._port.exchange(packet), expected)
+
+    def _require_room_for_ceremonies(self) -> None:
+        # A reshare's longest packet may come after the old set is retired, when it cannot be given up.
+        limits = self._limits
+        if limits.packet_bytes < limits.needed_packet_bytes:
+            raise TokenError(
+                f"the token on {self._port.path} has room for packets of {limits.packet_bytes:,} bytes, and its "
+                f"{limits.keys} keys and {limits.shares} shares need {limits.needed_packet_bytes:,}",
+                "use a token with more room, or correct its firmware's limits",
+                code="token-full",
+            )
 
 
 def converse(port: Port) -> Conversation:

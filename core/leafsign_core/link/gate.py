@@ -60,6 +60,8 @@ class Gate:
                     raise m.Refused("not-approved")
                 signer, certificate = self._tunnel.signer, self._tunnel.certificate
                 self._verdict = consent.review(self.greeting.info, terms, signer, certificate)
+                # An old token stores the new set too, when it retires. By then it is too late to refuse.
+                need(not terms.new_set or terms.new_set.shares <= self.greeting.limits.shares, "full")
                 self._terms = terms
                 return m.Verdict(self._verdict)
             case m.Login():

@@ -88,6 +88,11 @@ class Limits:
     revocations: int = MAX_REVOCATIONS
     packet_bytes: int = 1 << 20
 
+    @property
+    def needed_packet_bytes(self) -> int:
+        """No packet of a ceremony within `keys` and `shares` is longer, whatever its names and labels."""
+        return max(8000, 1000 + 300 * self.keys + 2000 * self.shares)
+
 
 class Reply:
     pass
