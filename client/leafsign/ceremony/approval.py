@@ -82,7 +82,8 @@ class Approver:
             raise NotAllowed(
                 f"user {quoted(terms.opener)} opened this ceremony, and "
                 + ("that is not its code" if typed else "other users need its code"),
-                "if you expected it, ask the opener for the code and give --code-file FILE; if not, `leafsign cancel`",
+                "ask the opener for the code, and give it with --code-file FILE; "
+                "if you did not expect this ceremony, run `leafsign cancel`",
                 code="code-needed",
             )
         return self._code

@@ -1,7 +1,7 @@
 """A command takes part only in the ceremony that its own arguments describe. No I/O."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from leafsign_core import wording
 from leafsign_core.admin import View
@@ -53,6 +53,13 @@ def require_recipients(view: View, own: Mapping[bytes, tuple[Info, str | None]])
     for identity, (_, label) in own.items():
         if label and named.get(identity, label) != label:
             raise differs(terms, f"in which {quoted(label)} is called {quoted(named[identity])}")
+
+
+def require_labels(view: View, labels: Collection[str]) -> None:
+    """For a command that has a label for every share, though its tokens come one at a time."""
+    new_set = view.terms.new_set
+    if new_set and len(labels) >= new_set.shares and any(each.label not in labels for each in view.named):
+        raise differs(view.terms, "with other new holders than this command's")
 
 
 def unexplained_skips(terms: Terms, info: Info) -> list[KeyTerms]:

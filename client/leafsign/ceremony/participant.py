@@ -56,6 +56,7 @@ class Participant:
         self._approver = Approver(person, intent)
         self._recipients: dict[bytes, tuple[m.Info, str | None]] = {}
         self._met: set[bytes] = set()
+        self._leaving: set[bytes] = set()
         self._not_to_follow: set[bytes] = set()
         self._stays = self._collected = False
 
@@ -95,8 +96,11 @@ class Participant:
     def _take_part(self) -> None:
         slots = self._plugged_in()
         self._stays = self._intent.wait or len(slots) >= self.view.missing + bool(self.view.again)
-        if slots:
+        if slots or self._intent.wait:
             self._approver.code(self.view)
+        for slot in self._find_slots() if self._intent.wait else ():
+            if slot not in slots:  # Or its name is mistyped, and the wait would be long.
+                self._person.warn(f"no token answers on {slot.path} yet")
         self._look_ahead(slots)
         passes = 0
         while self.view.state == "open" and not self._collected:
@@ -109,7 +113,7 @@ class Participant:
             if not self._intent.wait and (not due or passes == MAX_PASSES):
                 return
             if not due:
-                labels = (self._label(slot, b"") for slot in self._find_slots())
+                labels = (self._label(slot) for slot in self._find_slots())
                 self._person.ask_for(self.view, next(filter(None, labels), None))
                 time.sleep(POLL_SECONDS)
                 self._refresh()
@@ -134,9 +138,11 @@ class Participant:
         for slot in (slots if dealing else slots[: self.view.missing]) if len(slots) > 1 else ():
             try:
                 self._present(slot, only_look=True)
-            except TokenError:
+            except TokenError as error:
                 if slot.new or self.view.terms.purpose in FIRST_SHARES:
                     raise
+                if error.code == "token-full" and len(slots) <= self.view.missing:
+                    raise  # The others would be changed for nothing.
                 # Any other token's trouble is reported in its turn, if that comes.
 
     def _moment(self, slot: Slot) -> object:
@@ -200,46 +206,69 @@ class Participant:
         if not only_look:
             self._person.tell(step.text)
         self._update(step.view)
-        expectations.require_recipients(self.view, self._recipients)
+        self._require_own_recipients()
 
     def _arrival(self, slot: Slot, only_look: bool) -> tuple[Conversation, Arrival]:
         talk, terms = self._ports.converse(slot.path), self.view.terms
         naming = terms.purpose in FIRST_SHARES or (terms.purpose == "reshare" and self.view.step_number == 1)
         new = slot.new
-        if naming and new is None and slot.swapped and talk.info.has_pin and terms.purpose == "reshare":
-            named = any(each.identity == talk.identity for each in self.view.named)
-            new = named or self._person.agrees(f"Is {_name(talk)} to get a share of the new set?")
+        if naming and new is None and talk.info.has_pin and terms.purpose == "reshare":
+            new = self._is_staying(talk, slot)
         if naming and (new or terms.purpose in FIRST_SHARES) and talk.info.erased and not talk.info.has_pin:
             # It has no share left, only marks, and it may forget those only with its identity.
             talk.ask(m.Reset(), m.Done)
             talk = self._ports.converse(slot.path)
         if talk.adapter_key:
             self._person.warn(f"the token on {slot.path} {adapter.LACKS}")
-        slot.identity, label = talk.identity, self._label(slot, talk.identity)
+        slot.identity, label = talk.identity, self._label(slot, talk)
         self._met.add(talk.identity)
         if not slot.swapped and (new or (terms.purpose in FIRST_SHARES and self._intent.proposal)):
             self._recipients[talk.identity] = (talk.info, label)
-        expectations.require_recipients(self.view, self._recipients)
+        self._require_own_recipients()
         skip = self._intent.accept_skip or talk.identity in self._approver.skips
         code = self._approver.code(self.view, needed=skip)
         return talk, Arrival(
             talk.identity_key, talk.adapter_key, new, label, skip, self._stays, only_look, code
         )
 
-    def _label(self, slot: Slot, identity: bytes) -> str | None:
-        if identity and len(slot.labels) == 1 and not slot.swapped:
+    def _is_staying(self, talk: Conversation, slot: Slot) -> bool | None:
+        """Where any token may be put in a port, the command line cannot say which old ones get a new share."""
+        if not (self._intent.wait and (slot.swapped or slot.labels or self._intent.proposal)):
+            return None
+        if _own_label(talk) in slot.labels or any(each.identity == talk.identity for each in self.view.named):
+            return True
+        if talk.identity not in self._leaving:
+            label = self._label(slot, talk)
+            if self._person.agrees(
+                f"Give {_name(talk)} a new share{f', as {quoted(label)}' if label else ''}?"
+            ):
+                return True
+            self._leaving.add(talk.identity)
+        return False
+
+    def _label(self, slot: Slot, talk: Conversation | None = None) -> str | None:
+        """The label for this token, or for the next. One that stays keeps its own, if that was given."""
+        if talk and len(slot.labels) == 1 and not slot.swapped:
             return slot.labels[0]
-        if any(each.identity == identity for each in self.view.named):
+        if talk and any(each.identity == talk.identity for each in self.view.named):
             return None
         taken = {each.label for each in self.view.named}
-        return next((label for label in slot.labels if label not in taken), None)
+        free = [label for label in slot.labels if label not in taken]
+        return _own_label(talk) if talk and _own_label(talk) in free else next(iter(free), None)
+
+    def _require_own_recipients(self) -> None:
+        expectations.require_recipients(self.view, self._recipients)
+        if self._intent.wait:
+            expectations.require_labels(
+                self.view, {label for slot in self._find_slots() for label in slot.labels}
+            )
 
     def _do(self, step: Step, talk: Conversation, slot: Slot) -> Answer:
         if step.action == "relay":
             return Answer(talk.ask(m.Relay(step.packet), m.Relayed).packet)
         if step.action == "approve":
             self._update(step.view)
-            expectations.require_recipients(self.view, self._recipients)
+            self._require_own_recipients()
             self._approver.approve(talk, self.view, step.text, slot.pin)
         elif step.action == "collect" and self._collect:
             self._collect(talk.ask(m.Collect(), m.Share).share)
@@ -271,6 +300,10 @@ class Participant:
             receipts.remove(view.terms)
         if not quietly:
             self._person.show(view)
+
+
+def _own_label(talk: Conversation) -> str | None:
+    return talk.info.shown.holder.label if talk.info.shown else None
 
 
 def _name(talk: Conversation) -> str:

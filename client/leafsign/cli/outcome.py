@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from leafsign import wire
-from leafsign.cli.output import note, say, say_json
+from leafsign.cli.output import note, say_folded, say_json
 from leafsign.cli.terminal import code_advice, names
 from leafsign_core import wording
 from leafsign_core.admin import View
@@ -23,7 +23,7 @@ def report(view: View, *, as_json: bool) -> None:
         say_json({**facts, "code": view.code if has_code else None})
         return
     for line in waiting_for(view) if view.state == "open" else _result(view, facts["result"]):
-        say(line)
+        say_folded(line)
     if has_code:
         note(code_advice(view))
 
@@ -77,6 +77,8 @@ def _result(view: View, result: dict[str, Any]) -> list[str]:
         case "revoke":
             return [f"revoked signer {result['revoked']}; a lease that it already has stays in its hands"]
     made = {"init": "made a keyring with", "key create": "created"}.get(terms.purpose, "recovered")
+    if terms.purpose == "key create" and terms.keys[0].floor:
+        made = "recovered"
     lines = [f"{made} key{'s' * (len(result['keys']) > 1)} {names(result['keys'])}"]
     lines += [
         f'fingerprint of "{name}": {value or "not built yet"}'
@@ -84,10 +86,10 @@ def _result(view: View, result: dict[str, Any]) -> list[str]:
     ]
     advice = {
         "init": "make a backup with `leafsign share export`; ",
-        "key create": "no earlier backup holds this key, so export a new one; ",
+        "key create": "no earlier backup holds this key, so run `leafsign share export` again; ",
         "restore": "check each old token with `leafsign token info`, then reset it; ",
     }
-    return [*lines, *robustness, f"next: {advice.get(terms.purpose, '')}`leafsign unlock` allows signing"]
+    return [*lines, *robustness, f"next: {advice.get(terms.purpose, '')}to sign, run `leafsign unlock`"]
 
 
 def _after_reshare(result: dict[str, Any]) -> list[str]:

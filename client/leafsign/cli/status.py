@@ -8,7 +8,7 @@ import click
 from leafsign import wire
 from leafsign.ceremony.admin import Admin
 from leafsign.cli import outcome
-from leafsign.cli.output import json_option, note, say, say_json, say_table, warn
+from leafsign.cli.output import json_option, note_folded, say, say_folded, say_json, say_table, warn
 from leafsign.cli.terminal import names
 from leafsign_core import wording
 from leafsign_core.errors import LeafsignError
@@ -66,12 +66,12 @@ def status(as_json: bool) -> None:
     if report["keyring"]:
         _say_keyring(report["keyring"])
     if view:
-        say(f"ceremony: {wording.headline(view.terms)}")
+        say_folded(f"ceremony: {wording.headline(view.terms)}")
         for line in (
             *wording.details(view.terms),
             *(outcome.waiting_for(view) if view.state == "open" else ["building"]),
         ):
-            say(f"          {line}")
+            say_folded(f"          {line}")
     if report["keys"]:
         say()
         say_keys(report["keys"])
@@ -86,12 +86,11 @@ def _say_keyring(keyring: dict[str, Any]) -> None:
     say(f"quorum:   {wording.robustness(threshold, shares)}")
     if not keyring["tokens_certified"]:
         say("          these shares are of version 1; `leafsign reshare` binds each to its token")
-    say(f"holders:  {names(keyring['holders'])}")
+    say_folded(f"holders:  {names(keyring['holders'])}")
     for each in keyring["confirmations"]:
         when = f"confirmed {each['confirmed']}" if each["confirmed"] else "not confirmed"
-        say(
-            f"          share {each['share']}, {when}: {quoted(each['holder']) if each['holder'] else 'no token seen'}"
-        )
+        holder = quoted(each["holder"]) if each["holder"] else "no token seen"
+        say_folded(f"          share {each['share']}, {when}: {holder}")
 
 
 @click.command()
@@ -100,4 +99,4 @@ def lock() -> None:
     wasted = wire.admin().json("POST", "/v1/lock").get("wasted", ())
     say("locked")
     for text in wasted or ["no leaf was wasted"]:
-        note(text)
+        note_folded(text)

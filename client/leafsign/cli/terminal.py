@@ -2,15 +2,13 @@
 
 import contextlib
 import getpass
-import os
-import re
 import sys
 import termios
 import time
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, TextIO
 
-from leafsign.cli.output import note, warn
+from leafsign.cli.output import folded, note, note_folded, warn
 from leafsign.files import read_file
 from leafsign_core import wording
 from leafsign_core.admin import View
@@ -61,7 +59,7 @@ def _terminal(hint: str) -> Iterator[TextIO]:
 def ask_pin(label: str, aim: str, *, new: bool, tries: int = PIN_TRIES) -> str:
     """Asks until it has something that could be a PIN: one typed again after an exit would go to the shell."""
     left = f" ({tries} {'try' if tries == 1 else 'tries'} left)" if tries < PIN_TRIES else ""
-    prompt = _fitted(f"{'New PIN' if new else 'PIN'} for {quoted(label)}{left}, to {aim}: ")
+    prompt = folded(f"{'New PIN' if new else 'PIN'} for {quoted(label)}{left}, to {aim}: ")
     with _terminal("give the PIN with --pin-file FILE"):
         while True:
             try:
@@ -81,7 +79,7 @@ def drop_typed_ahead() -> None:
 
 def confirm(question: str, hint: str) -> bool:
     with _terminal(hint) as terminal:
-        print(_fitted(f"{printable(question)} [y/N] "), end="", file=sys.stderr, flush=True)
+        print(folded(f"{printable(question)} [y/N] "), end="", file=sys.stderr, flush=True)
         return terminal.readline().strip().lower() in ("y", "yes")
 
 
@@ -89,34 +87,6 @@ def names(holders: Iterable[Holder | str]) -> str:
     return (
         ", ".join(quoted(each if isinstance(each, str) else each.label) for each in holders) or "nobody yet"
     )
-
-
-def _fitted(line: str) -> str:
-    """A line too long for the terminal goes on under a mark, so nobody's text can pose as a line of its own."""
-    try:
-        columns = os.get_terminal_size(sys.stderr.fileno()).columns
-    except (OSError, ValueError):
-        return line
-    # A serial console does not tell its width. There, only a line with a long quotation is broken.
-    if not columns and all(len(each) < 32 for each in re.findall(r'"(?:[^"\\]|\\.)*"', line)):
-        return line
-    width = max(20, columns or 80)
-    rows: list[str] = []
-    row, used = "", 0
-    for word in line.split(" "):
-        cells = [1 if letter.isascii() else 2 for letter in word]  # At worst.
-        if row.strip() and used + sum(cells) >= width > sum(cells) + 6:
-            rows, row, used = [*rows, row.rstrip()], "    | ", 6
-        for letter, size in zip(f"{word} ", [*cells, 1], strict=True):
-            if used + size > width - (letter != " "):
-                rows, row, used = [*rows, row], "    | ", 6
-            row, used = row + letter, used + size
-    return "\n".join((*rows, row[:-1]))
-
-
-def _show(line: str) -> None:
-    for row in _fitted(printable(line)).split("\n"):
-        note(row)
 
 
 class Terminal:
@@ -142,29 +112,29 @@ class Terminal:
 
     def _show_terms(self, view: View) -> None:
         self._shown = view.terms.digest
-        _show(f"ceremony: {wording.headline(view.terms)}")
+        note_folded(f"ceremony: {wording.headline(view.terms)}")
         for line in wording.details(view.terms):
-            _show(f"  {line}")
-        _show(f"  until {view.deadline[:32]}; joined: {names(view.joined)}")
+            note_folded(f"  {line}")
+        note_folded(f"  until {view.deadline[:32]}; joined: {names(view.joined)}")
 
     def tell(self, text: str) -> None:
         # A command presents its tokens over and over; that one is not wanted is news only the first time.
         token, idle, _ = text.rpartition('" ')
         routine = text[len(token + idle) :].startswith(("has already", "is not needed", "belongs", "holds a"))
         if not (routine and token in self._said):
-            _show(text)
+            note_folded(text)
         self._said.add(token)
 
     def warn(self, text: str) -> None:
         if text not in self._said:
-            _show(f"warning: {text}")
+            note_folded(f"warning: {text}")
         if not text.startswith(("wrong PIN", "the terms have", "that is not")):
             self._said.add(text)
 
     def ask_for(self, view: View, label: str | None) -> None:
         if view.yours and view.terms.needs_code and view.code not in self._said:
             self._said.add(view.code)
-            _show(code_advice(view))
+            note_folded(code_advice(view))
         if view.awaits_opener:
             wanted = f"waiting for user {quoted(view.terms.opener)} to approve the list of tokens"
         elif view.again:
@@ -178,11 +148,11 @@ class Terminal:
         line = f"{_step(view)}; {wanted}"
         if line != self._asked_for:
             self._asked_for = line
-            _show(line)
+            note_folded(line)
 
     def pin(self, label: str, aim: str, *, new: bool, tries: int) -> str:
-        if view := self._view:
-            _show(f"{_step(view)}; joined: {names(view.joined)}")
+        if (view := self._view) and not self._asked_for.startswith(_step(view)):
+            note_folded(f"{_step(view)}; joined: {names(view.joined)}")
         self._typed = True
         return ask_pin(label, aim, new=new, tries=tries)
 
@@ -190,9 +160,10 @@ class Terminal:
         if not self.attended:
             return None
         with _terminal("give the code with --code-file FILE"):
-            return getpass.getpass(_fitted(f"The ceremony's code, from user {quoted(opener)}: ")).strip()
+            return getpass.getpass(folded(f"The ceremony's code, from user {quoted(opener)}: ")).strip()
 
     def agrees(self, question: str) -> bool:
+        self._asked_for = ""  # What is wanted next is said again, below the answer.
         return self.attended and confirm(question, "run the command at a terminal")
 
     def progress(self, view: View) -> None:
@@ -230,7 +201,8 @@ class Terminal:
 
 
 def _step(view: View) -> str:
-    return f"step {view.step_number} of {view.steps}: {view.missing} more {view.step}"
+    tokens = f"{view.missing} more token{'s' * (view.missing != 1)}"
+    return f"step {view.step_number} of {view.steps}: {tokens} {view.step}"
 
 
 def code_advice(view: View) -> str:

@@ -10,7 +10,7 @@ import click
 from leafsign import wire
 from leafsign.ceremony.admin import Admin
 from leafsign.cli import terminal, token_facts
-from leafsign.cli.output import json_option, note, say, say_json, say_table, warn
+from leafsign.cli.output import json_option, note, say, say_folded, say_json, say_table, warn
 from leafsign.tokens.conversation import Conversation, converse, require_fit_for_pin
 from leafsign.tokens.port import Port, candidates
 from leafsign_core.admin import CurrentSet, ShareProof
@@ -22,6 +22,7 @@ from leafsign_core.text import quoted
 
 _port = click.option("--token", "path", metavar="PORT", help="[default: the one that is plugged in]")
 _pin_file = click.option("--pin-file", metavar="FILE", help="Read the PIN from here instead of asking.")
+_INFO = ("port", "identity", "protocol", "label", "state", "standing", "keyring", "set", "share", "tries")
 _UNCHECKED = "no daemon of this keyring is at hand, so a token shown as current may have been superseded"
 
 
@@ -59,19 +60,8 @@ def info(path: str | None, as_json: bool) -> None:
     if as_json:
         say_json(facts)
         return
-    for name in (
-        "port",
-        "identity",
-        "protocol",
-        "label",
-        "state",
-        "standing",
-        "keyring",
-        "set",
-        "share",
-        "tries",
-    ):
-        say(f"{name + ':':10}{_brief(facts, name)}")
+    for name in _INFO:
+        say_folded(f"{name + ':':10}{_brief(facts, name)}")
     for each in facts["shares"]:
         if not each["in_force"]:
             say(f"staged:   share {each['share']} of set {each['set']}, which is {each['standing']}")
@@ -108,7 +98,7 @@ def check(path: str | None, pin_file: str | None, as_json: bool) -> None:
     if as_json:
         say_json({"label": label, "share": index, "valid": True, "checked_against": against})
     else:
-        say(
+        say_folded(
             f"token {quoted(label)} holds share {index} of set {record.share_set}; checked against the {against}"
         )
 
@@ -135,7 +125,9 @@ def change_pin(path: str | None, pin_file: str | None, new_pin_file: str | None)
             new_pin = terminal.ask_pin(record.holder.label, "replace the old one", new=True)
             talk = again()
         talk.ask(m.ChangePin(new_pin), m.Done)
-    say(f"changed the PIN of token {quoted(record.holder.label)}")
+    if not new_pin_file:
+        terminal.drop_typed_ahead()
+    say_folded(f"changed the PIN of token {quoted(record.holder.label)}")
 
 
 @token.command()
@@ -162,10 +154,11 @@ def reset(path: str | None, yes: bool) -> None:
                     f"it holds share {each['share']} of set {each['set']}, staged: finishing that reshare may need it"
                 )
         _warn_of_lost_keys(seen, current)
-        if not yes and not terminal.confirm(f"Reset {what}, destroying its share?", "confirm with --yes"):
+        question = f"Reset {what}{', destroying its share' * bool(seen.info.records)}?"
+        if not yes and not terminal.confirm(question, "confirm with --yes"):
             raise BadInput("the token was not reset", "answer y to reset it")
         _same_token(port, seen).ask(m.Reset(), m.Done)
-    say(f"reset {what}")
+    say_folded(f"reset {what}")
 
 
 def probe(paths: list[str]) -> dict[str, Conversation]:
@@ -209,24 +202,21 @@ def _facts(talks: dict[str, Conversation], current: CurrentSet | None) -> list[d
     found = [token_facts.facts(path, talk, current, in_force) for path, talk in talks.items()]
     if any(each["standing"] == "current" and not each["checked_with_daemon"] for each in found):
         warn(_UNCHECKED)
+    for path, talk in talks.items():
+        if talk.info.records and not talk.info.is_genuine(talk.identity):
+            warn(
+                f"the token on {path} is not the one that its keyring enrolled; believe nothing that it shows"
+            )
     return found
 
 
 def _brief(facts: dict[str, Any], name: str) -> str:
     value = "-" if facts[name] is None else str(facts[name])
-    if (
-        name == "standing"
-        and value == "current"
-        and any(each["standing"] == "staged" for each in facts["shares"])
-    ):
+    if name == "standing" and {"current", "staged"} <= {each["standing"] for each in facts["shares"]}:
         return "current, and staged"
-    return (
-        value[:16]
-        if name in ("identity", "keyring")
-        else " ".join(value.split())
-        if name == "label"
-        else value
-    )
+    if name == "label":
+        return " ".join(value.split())
+    return value[:16] if name in ("identity", "keyring") else value
 
 
 def _warn_of_lost_keys(talk: Conversation, current: CurrentSet | None) -> None:
@@ -235,7 +225,9 @@ def _warn_of_lost_keys(talk: Conversation, current: CurrentSet | None) -> None:
         for key in (mark.descriptor for mark in talk.info.keys if mark.descriptor not in current.keys):
             restored = shown.share_set.line != current.share_set.line
             remedy = (
-                f"`leafsign key recover {key.name} --from PORT`" if restored else "an unlock with this token"
+                f"`leafsign key recover {key.name} --from PORT --next-leaf N`"
+                if restored
+                else "an unlock with this token"
             )
             warn(f'it knows key "{key.name}", which the daemon does not; {remedy} brings that back')
 
@@ -309,10 +301,9 @@ def _log_in(
                     raise
                 warn(str(error))
                 seen = _same_token(port, seen)
-    except TokenError:
+    finally:
         if not pin_file:
             terminal.drop_typed_ahead()
-        raise
 
 
 def _same_token(port: Port, seen: Conversation) -> Conversation:
