@@ -1,6 +1,7 @@
 """Text as people save it, and text made safe to show."""
 
 import codecs
+import re
 
 from leafsign_core.errors import BadInput
 
@@ -11,6 +12,12 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Letters that print as nothing, and what could be taken for a quotation mark: one of those, or two apostrophes.
+_BLANKS = "\u115f\u1160\u2800\u3164\uffa0"
+_QUOTE_LIKE = re.compile(
+    '[\\\\"\u02ba\u02dd\u02ee\u02f6\u05f4\u201c-\u201f\u2033\u2036\u275d\u275e\u3003\u301d-\u301f\uff02]'
+    "|['`\u00b4\u02b9\u02bb-\u02bd\u2018-\u201b\u2032\u2035]{2}"
 )
 
 
@@ -47,5 +54,5 @@ def printable(text: str) -> str:
 
 def quoted(text: str) -> str:
     """Someone's text in quotation marks, which it can neither close nor pad its way out of."""
-    escaped = " ".join(text.split()).replace("\\", "\\\\").replace('"', '\\"')
-    return f'"{printable(escaped)}"'
+    spaced = "".join(" " if letter in _BLANKS else letter for letter in text)
+    return '"' + printable(_QUOTE_LIKE.sub(r"\\\g<0>", " ".join(spaced.split()))) + '"'

@@ -10,8 +10,9 @@ import pytest
 import leafsign
 from leafsign.wire import Upload
 from leafsignd import retries
+from support.quick import quick_crypto
 from support.site import wait_until
-from support.world import CALLER, World, quick_crypto
+from support.world import CALLER, World
 
 
 @pytest.mark.parametrize("form", ["hss", "cms", "cose"])

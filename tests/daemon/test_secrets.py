@@ -55,7 +55,7 @@ def test_no_secret_reaches_the_state_folder_the_flash_or_any_output(site):
     written = (
         b"".join(path.read_bytes() for path in files) + "".join(r.stdout + r.stderr for r in runs).encode()
     )
-    assert len(files) == 8 and found_in(written, secrets) == []
+    assert len(files) == 9 and found_in(written, secrets) == []
 
 
 def test_cancel_wipes_the_shares_that_were_gathered(site):

@@ -1,6 +1,6 @@
 import pytest
 
-from support.world import quick_crypto
+from support.quick import quick_crypto
 
 
 @pytest.fixture

@@ -80,8 +80,8 @@ def test_unknown_versions_are_refused_untouched():
     world = used_world()
     files, flash = world.signer.disk.snapshot(), world.tokens[0].disk.snapshot()["flash"]
     for machine, later in (
-        (world.signer, {**files, "keyring": resealed(files["keyring"], b"keyring 1", b"keyring 2")}),
-        (world.tokens[0], {"flash": resealed(flash, b"flash 1", b"flash 2")}),
+        (world.signer, {**files, "keyring": resealed(files["keyring"], b"keyring 2", b"keyring 3")}),
+        (world.tokens[0], {"flash": resealed(flash, b"flash 2", b"flash 3")}),
     ):
         with pytest.raises(UnknownVersion):
             machine.boot(later)

@@ -1,53 +1,92 @@
+"""The state machine of support/machine.py, and proof that each of its checks can fail."""
+
+from dataclasses import replace
+
 import pytest
-from hypothesis import Phase, seed, settings
-from hypothesis.stateful import run_state_machine_as_test
 
-from leafsign_core import storage
-from leafsign_core.link.messages import Mark
-from support import machine
+from leafsign.ceremony.approval import Approver
+from leafsign_core import custody, storage
+from leafsign_core.keyring import Mark
+from leafsign_core.link import consent
+from leafsign_core.link.messages import Info
+from leafsignd import leases
+from leafsignd.ceremonies import registry
+from leafsignd.ceremonies.reshare import STAGE, Reshare
+from support.adversary import Theft
 from support.checker import Reuse
-from support.world import quick_crypto
+from support.machine import explore
+
+PARTS, HISTORIES = 20, 1000
 
 
-def explore(histories, first_seed, steps=12, kind=machine.SurvivableHistories, **options):
-    """In batches, each with its own seed, so that Hypothesis's memory of what it has tried stays small."""
-    machine.totals.clear()
-    with quick_crypto():
-        for number in range(first_seed, first_seed + histories):
-            left = histories - machine.totals["histories"]
-            if left <= 0:
-                break
-            chosen = settings(max_examples=min(left, 1000), stateful_step_count=steps, **options)
-            run_state_machine_as_test(seed(number)(kind), settings=chosen)
-    return machine.totals
-
-
-def test_no_history_reuses_a_leaf():
-    totals = explore(200, first_seed=0, steps=16)
-    assert min(totals[name] for name in ("signatures", "unlocks", "recoveries", "reshares")) > 20
+@pytest.mark.parametrize("part", range(2))
+def test_no_history_reuses_a_leaf_gives_the_seed_away_or_loses_the_key(part):
+    totals = explore(range(60 * part, 60 * (part + 1)))
+    kinds = ("signatures", "unlocks", "recoveries", "reshares", "interrupted reshares", "attacks")
+    assert min(totals[kind] for kind in kinds) > 10
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("part", range(20))
-def test_no_history_reuses_a_leaf_in_100_000(part, monkeypatch):
-    monkeypatch.setattr(machine.SurvivableHistories, "rescue_every", 10)
-    totals = explore(5000, first_seed=1000 * (part + 1), steps=8 if part < 4 else 5)
+@pytest.mark.parametrize("part", range(PARTS))
+def test_the_same_in_20_000_histories(part):
+    totals = explore(range(HISTORIES * (part + 1), HISTORIES * (part + 2)))
     print(dict(totals))
-    assert totals["histories"] >= 5000
+    assert totals["steps"] >= 15 * totals["histories"] and totals["reshares to a minority"]
 
 
-def expect_reuse():
-    with pytest.raises(Reuse):
-        explore(
-            3000, first_seed=0, kind=machine.Histories, phases=[Phase.generate], report_multiple_bugs=False
-        )
+def finds(fault, *steps, **options):
+    with pytest.raises(fault):
+        explore(range(300), liveness=False, only=steps, **options)
 
 
-def test_checker_reports_reuse_when_marks_are_ignored(monkeypatch):
+def test_machine_finds_a_reuse_when_marks_are_ignored(monkeypatch):
     monkeypatch.setattr(Mark, "first_free", lambda self, nonce: 0)
-    expect_reuse()
+    finds(Reuse, "unlock", "restore")
 
 
-def test_checker_reports_reuse_when_the_flush_is_removed(monkeypatch):
+def test_machine_finds_a_reuse_when_the_flush_is_removed(monkeypatch):
     monkeypatch.setattr(storage.Folder, "_flush_names", lambda self: None)
-    expect_reuse()
+    finds(Reuse, "unlock", "crash", "wipe")
+
+
+def test_machine_finds_a_reuse_when_a_share_is_not_bound_to_its_token(monkeypatch):
+    monkeypatch.setattr(Info, "is_genuine", lambda self, identity: True)
+    finds(Reuse, "unlock", "counterfeit")
+
+
+def test_machine_finds_a_reuse_when_a_mere_quorum_finishes_a_reshare(monkeypatch):
+    real = Reshare.standing
+
+    def too_few(self):
+        standing, successor = real(self), self._unfinished and self._unfinished.successor
+        spare = successor.witnesses - successor.threshold if successor and self._step == STAGE else 0
+        return replace(standing, missing=standing.missing - spare)
+
+    monkeypatch.setattr(Reshare, "standing", too_few)
+    finds(Reuse, "deadline", "finish", minorities=1)
+
+
+def test_machine_finds_a_theft_when_tokens_serve_any_signer(monkeypatch):
+    monkeypatch.setattr(consent, "review", lambda *arguments: "certified")
+    finds(Theft, "poses")
+
+
+def test_machine_finds_a_theft_when_a_certificate_is_not_checked(monkeypatch):
+    monkeypatch.setattr(custody.Certificate, "is_genuine", lambda self, keyring: True)
+    finds(Theft, "poses")
+
+
+def test_machine_finds_a_theft_when_join_serves_a_signer_that_nobody_named(monkeypatch):
+    monkeypatch.setattr(Approver, "_require_signer_named", lambda self, terms: None)
+    finds(Theft, "poses")
+
+
+def test_machine_finds_a_theft_when_the_signer_asks_for_no_code(monkeypatch):
+    monkeypatch.setattr(registry, "require_opener_or_code", lambda *arguments: None)
+    finds(Theft, "joins")
+
+
+def test_machine_finds_a_lost_key_when_one_holder_moves_the_floor(monkeypatch):
+    monkeypatch.setattr(leases, "with_early_grant", lambda key, span, **rules: replace(key, floor=span.end))
+    with pytest.raises(AssertionError, match="a sixteenth"):
+        explore(range(300), only=["wastes"])

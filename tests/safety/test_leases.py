@@ -7,8 +7,7 @@ import pytest
 from leafsign_core.errors import BadInput, KeyExhausted, Locked, TokenError
 from leafsign_core.link import messages as m
 from leafsign_core.lms.tree import Tree
-from leafsign_core.terms import Terms
-from leafsign_token.session import Session
+from leafsign_core.terms import Proposal
 from leafsignd import status
 from leafsignd.signer import Fault
 from support.checker import Reuse
@@ -24,12 +23,12 @@ def marks(world):
 def test_usual_unlock_takes_each_token_once_and_notices_nothing():
     world = World().init()
     for first, second in itertools.permutations(world.tokens, 2):
-        sitting = world.signer.open(Terms("unlock"))
-        assert world.signer.present(sitting, first) == "accepted"
-        assert world.signer.present(sitting, first) == "has already been counted"
-        assert sitting.ceremony.missing() == 1
-        world.signer.present(sitting, second)
-        assert (sitting.state, sitting.ceremony.notices) == ("done", [])
+        ceremony = world.signer.open(Proposal("unlock"))
+        assert world.signer.present(ceremony, first).endswith("accepted")
+        assert world.signer.present(ceremony, first).endswith("has already been counted")
+        assert ceremony.standing().missing == 1
+        world.signer.present(ceremony, second)
+        assert (ceremony.state, ceremony.notices) == ("done", [])
 
 
 @pytest.mark.parametrize("used", list(itertools.combinations(range(3), 2)))
@@ -40,8 +39,8 @@ def test_restored_backup_is_noticed_by_any_quorum(used, quorum):
     world.signer.unlock([world.tokens[n] for n in used], 10)
     world.signer.sign()
     world.signer.boot(backup)
-    sitting = world.signer.unlock([world.tokens[n] for n in quorum], 10, accept_skip=False)
-    assert "restored from a backup" in sitting.ceremony.notices[0]
+    ceremony = world.signer.unlock([world.tokens[n] for n in quorum], 10, accept_skip=False)
+    assert "restored from a backup" in ceremony.notices[0]
     assert world.signer.sign() == [10]
     assert b'"event":"rollback"' in world.signer.disk.snapshot()["audit-000001.jsonl"]
 
@@ -50,26 +49,25 @@ def test_abandoned_ceremony_wastes_one_lease_and_is_not_taken_for_a_rollback():
     world = World().init()
     world.signer.unlock(world.tokens[:1], 7)
     world.signer.boot(world.signer.disk.snapshot())
-    assert world.signer.unlock(world.tokens, 1).ceremony.notices == []
+    assert world.signer.unlock(world.tokens, 1).notices == []
     assert world.signer.sign() == [7]
 
 
 def test_ceremony_that_no_token_joined_wastes_nothing():
     world = World().init()
     world.signer.unlock([], 7)
-    world.signer.service.desk.end("cancelled")
+    world.signer.cancel()
     world.signer.unlock(world.tokens, 1)
     assert world.signer.sign() == [0]
 
 
 def test_token_repeats_its_grant_to_the_same_ceremony_only():
     token = World().init().tokens[0]
-    session = Session(token.flash)
-    session.handle(m.Login("1234"))
 
     def ask(nonce, floor, size):
-        want = m.Want(token.info.keys[0].descriptor, floor, size)
-        grant = session.handle(m.Reserve(token.info.seat.share_set.id, nonce * 16, (want,))).grants[0]
+        session = token.converse()._session
+        wanted = m.Wanted(token.info.keys[0].descriptor, floor, size)
+        (grant,) = session.carry_out(m.Reserve(token.info.share.share_set.id, (wanted,)), nonce * 16).grants
         return grant.start, grant.end
 
     assert [ask(b"a", 0, 4), ask(b"a", 0, 4), ask(b"b", 0, 4), ask(b"a", 0, 4)] == [
@@ -87,11 +85,11 @@ def test_racing_ceremonies_never_share_a_leaf_in_any_order():
     image = base.image()
     for order in itertools.permutations([(0, 0), (0, 1), (1, 1), (1, 2), (1, 0)]):
         world = World(image=image)
-        sittings = [signer.open(Terms("unlock", signatures=3)) for signer in world.signers]
+        ceremonys = [signer.open(Proposal("unlock", signatures=3)) for signer in world.signers]
         for signer, token in order:
-            world.signers[signer].present(sittings[signer], world.tokens[token])
-        for signer, sitting in zip(world.signers, sittings, strict=True):
-            if sitting.state == "open":
+            world.signers[signer].present(ceremonys[signer], world.tokens[token])
+        for signer, ceremony in zip(world.signers, ceremonys, strict=True):
+            if ceremony.state == "open":
                 signer.unlock(world.tokens)
             for _ in range(3):
                 signer.sign()
@@ -148,7 +146,7 @@ def test_minority_recovery_needs_enough_tokens_to_meet_every_quorum():
     world.signer.sign()
     assert "minority quorum" in status.status(world.signer.service)["warnings"][-1]
     world.signer.boot(None)
-    assert world.signer.recover(world.tokens[:3]).ceremony.missing() == 1
+    assert world.signer.recover(world.tokens[:3]).standing().missing == 1
     assert world.signer.recover(world.tokens[3:]).state == "done"
     world.signer.unlock(world.tokens[:2], 1)
     assert world.signer.sign() == [3]
@@ -216,7 +214,7 @@ def test_key_made_elsewhere_is_learnt_and_unlocked():
     maker, other = world.signers
     other.recover(world.tokens)
     maker.create("boot", world.tokens[:2])
-    assert 'learnt key "boot"' in other.unlock(world.tokens[:0:-1]).ceremony.notices[0]
+    assert 'learnt key "boot"' in other.unlock(world.tokens[:0:-1]).notices[0]
     assert other.key("boot").public_key == maker.key("boot").public_key
     assert other.sign("boot") == [0]
 
@@ -232,8 +230,8 @@ def test_key_name_known_only_to_a_token_is_not_given_out_again():
 def test_abandoned_key_keeps_its_name_and_can_be_finished():
     world = World().init()
     world.signer.create("boot", world.tokens[:1], levels="5/1")
-    world.signer.service.desk.end("cancelled")
-    assert len(world.signer.unlock(world.tokens).ceremony.result["leases"]) == 1
+    world.signer.cancel()
+    assert len(world.signer.unlock(world.tokens).result["leases"]) == 1
     with pytest.raises(BadInput, match="unfinished `key create`"):
         world.signer.create("boot", world.tokens[1:], levels="5/2")
     assert world.signer.create("boot", world.tokens[1:], levels="5/1").state == "done"
@@ -247,8 +245,8 @@ def test_two_keys_of_one_name_are_both_kept_and_reported():
     world.signer.create("boot", world.tokens[1:])
     real = world.signer.key("boot").public_key
     world.signer.unlock(world.tokens[1:])
-    assert "two keys are called" in Signer(world).recover(world.tokens).ceremony.notices[0]
-    assert "two keys are called" in world.signer.unlock(world.tokens).ceremony.notices[1]
+    assert "two keys are called" in Signer(world).recover(world.tokens).notices[0]
+    assert "two keys are called" in " ".join(world.signer.unlock(world.tokens).notices)
     assert world.signer.key("boot").public_key == real
 
 
@@ -256,8 +254,8 @@ def test_cancelled_key_that_takes_hours_holds_up_no_recovery_or_unlock():
     world = World().init()
     world.signer.create("typo", world.tokens[:1], levels="25/8")
     world.signer.boot(None)
-    assert "takes hours" in world.signer.recover(world.tokens).ceremony.notices[0]
-    assert len(world.signer.unlock(world.tokens).ceremony.result["leases"]) == 1
+    assert "takes hours" in world.signer.recover(world.tokens).notices[0]
+    assert len(world.signer.unlock(world.tokens).result["leases"]) == 1
 
 
 def test_keys_share_no_tree():

@@ -9,7 +9,6 @@ import pytest
 from leafsign_core.errors import LeafsignError, Locked, TokenError
 from leafsign_core.link import messages as m
 from leafsign_core.storage import StorageError
-from leafsign_token.session import Session
 from support.disk import PowerCut
 from support.world import World
 
@@ -49,7 +48,7 @@ def test_init_leaves_a_whole_keyring_or_none():
     for world in at_every_cut(World, lambda world: world.init(levels="5/2")):
         store = world.signer.service.store
         assert not store.damage
-        enrolled = [token for token in world.tokens if token.info.seat]
+        enrolled = [token for token in world.tokens if token.info.share]
         if store.keyring:
             assert len(enrolled) == 3
         elif len(enrolled) >= 2:
@@ -144,7 +143,7 @@ def test_cutting_the_power_never_saves_a_pin_try():
 
     def guess(world):
         answers.clear()
-        answers.append(Session(world.tokens[0].flash).handle(m.Login("wrong")))
+        answers.append(world.tokens[0].converse().raw(m.Login("wrong")))
 
     for world in at_every_cut(keyring("5/2"), guess):
         assert world.tokens[0].info.tries == 4 if answers else world.tokens[0].info.tries in (4, 5)
@@ -156,18 +155,18 @@ def test_pin_is_not_compared_before_the_counter_is_durable():
         world = keyring("5/2")()
         world.power.fail_after(3)
         with pytest.raises(PowerCut):
-            Session(world.tokens[0].flash).handle(m.Login(pin))
+            world.tokens[0].converse().raw(m.Login(pin))
         assert world.tokens[0].disk.files["flash"].data != world.tokens[0].disk.after_power_cut(0)["flash"]
 
 
 def test_change_of_pin_leaves_exactly_one_pin_working():
     def change(world):
-        session = Session(world.tokens[0].flash)
-        session.handle(m.Login("1234"))
-        session.handle(m.ChangePin("5678"))
+        talk = world.tokens[0].converse()
+        talk.raw(m.Login("1234"))
+        talk.raw(m.ChangePin("5678"))
 
     for world in at_every_cut(keyring("5/2"), change):
-        replies = [Session(world.tokens[0].flash).handle(m.Login(pin)) for pin in ("1234", "5678")]
+        replies = [world.tokens[0].converse().raw(m.Login(pin)) for pin in ("1234", "5678")]
         assert replies.count(m.Done()) == 1
 
 

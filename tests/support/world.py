@@ -1,68 +1,36 @@
-"""Signers and tokens in one process: the real service, store and token rules, on simulated disks.
+"""Signers, tokens and holders' commands in one process: the real rules of each, on simulated disks.
 
-Left out, for speed and because other tests cover them: sockets, the serial line and its encryption, the
-cost of a PIN, locked pages, and the signature on audit checkpoints.
+Left out, for speed and because other tests cover them: sockets, and the serial line with its encryption.
+Use it inside `quick.quick_crypto`.
 """
 
 import contextlib
-import ctypes
 import functools
-import hashlib
 import itertools
 from concurrent.futures import Executor, Future
-from unittest import mock
 
-from leafsign_core import keyring
+from leafsign.ceremony.approval import Intent
+from leafsign.ceremony.participant import Participant, Slot
+from leafsign_core.admin import Answer, Arrival
 from leafsign_core.errors import LeafsignError, TokenError
 from leafsign_core.link import messages as m
-from leafsign_core.memory import Secret
 from leafsign_core.storage import Folder
-from leafsign_core.terms import KeyTerms, SetTerms, Terms
-from leafsign_token.flash import Flash, PinKey
+from leafsign_core.terms import NewKey, NewSet, Proposal
+from leafsign_token.flash import Flash
 from leafsign_token.session import Session
-from leafsignd.ceremonies.visits import AskPin, Visitor
+from leafsignd import identity
+from leafsignd.admin import Admin
 from leafsignd.config import Config, Limits
-from leafsignd.desk import Visit
 from leafsignd.policy import Caller
 from leafsignd.service import Service
 from support.checker import Checker
 from support.disk import Disk, Power, PowerCut
+from support.person import Nobody
 
 CALLER = Caller(0)
 CONFIG = Config(limits=Limits(audit_file_bytes=256 << 10))
-
-
-class _QuickAuditKey:
-    public = b"quick"
-
-    def __init__(self, seed): ...
-    def wipe(self): ...
-    def sign(self, message):
-        return b""
-
-
-def _unlocked_page(secret, size):
-    secret._address = (ctypes.c_char * size)()
-    secret.view = memoryview(secret._address).cast("B")
-
-
-_known_pin_key = functools.lru_cache(PinKey)
-
-
-def _pin_key(pin, stretch=None):
-    return _known_pin_key(pin, stretch) if stretch else PinKey(pin)
-
-
-@contextlib.contextmanager
-def quick_crypto():
-    with (
-        mock.patch.multiple("leafsign_token.flash", MEMORY_KIB=8, PASSES=1),
-        mock.patch("leafsignd.master.AuditKey", _QuickAuditKey),
-        mock.patch.object(Secret, "__init__", _unlocked_page),
-        mock.patch("leafsign_core.keyring._share_key", functools.lru_cache(keyring._share_key)),
-        mock.patch("leafsign_token.session.PinKey", _pin_key),
-    ):
-        yield
+PIN = "1234"
+_LIMITS = m.Limits()
 
 
 class _OnDemand(Future):
@@ -70,7 +38,11 @@ class _OnDemand(Future):
 
     def __init__(self, job):
         super().__init__()
-        self.result = functools.cache(job)
+        self._job, self._made = job, None
+
+    def result(self):
+        self._made = self._made or self._job()
+        return self._made
 
     def done(self):
         return True
@@ -89,12 +61,76 @@ class Token:
     def boot(self, files):
         self.disk = Disk(files, self.world.power)
         self.flash = Flash(Folder(self.disk, "/token"), "flash")
-        self.identity = hashlib.sha256(self.flash.contents.identity_seed).digest()
         self.session = None
 
     @property
     def info(self):
         return self.flash.contents.info
+
+    @property
+    def identity(self):
+        return self.flash.key.identity
+
+    def converse(self):
+        return Conversation(self)
+
+
+class Conversation:
+    adapter_key = b""
+
+    def __init__(self, token):
+        if token.session and token.session._broken:
+            token.flash.reload()
+        self._token, self.info = token, token.info
+        self.identity, self.identity_key = token.identity, token.flash.key.public
+        self._session = token.session = Session(token.flash, _LIMITS)
+
+    def raw(self, request):
+        if self._token.session is not self._session:
+            raise TokenError("the token has been presented elsewhere")
+        return self._session.handle(request)
+
+    def ask(self, request, expected):
+        return m.expect(self.raw(request), expected)
+
+
+class _Ports:
+    """A slot's path is its token."""
+
+    last = None
+
+    def open(self, token): ...
+
+    def converse(self, token):
+        self.last = token
+        return token.converse()
+
+
+class Socket:
+    """A signer's admin socket, as one Unix user has it. A ceremony is built and committed at once."""
+
+    def __init__(self, signer, caller=CALLER):
+        self._service, self._admin, self._caller = signer.service, signer.admin, caller
+
+    def _call(self, name, *arguments, **options):
+        with self._service.guard():
+            return getattr(self._admin, name)(self._caller, *arguments, **options)
+
+    def __getattr__(self, name):
+        return functools.partial(self._call, name)
+
+    def answer(self, visit, answer):
+        ceremony, step = self._call("answer", visit, answer)
+        if ceremony.state == "building":
+            try:
+                with self._service.guard():
+                    ceremony.prepare()
+                    ceremony.build()
+                    self._service.commit_ceremony(ceremony)
+            except LeafsignError as error:
+                self._service.ceremonies.end("failed", error)
+                raise
+        return step
 
 
 class Signer:
@@ -104,78 +140,74 @@ class Signer:
 
     def boot(self, files):
         self.disk = Disk(files, self.world.power)
-        self.service = Service(Folder(self.disk, "/state"), CONFIG, self.world.clock, Builders())
+        folder = Folder(self.disk, "/state")
+        self.service = Service(
+            folder, identity.load(folder, identity.NAME), CONFIG, self.world.clock, Builders()
+        )
+        self.admin = Admin(self.service)
 
-    def open(self, terms, backup=()):
+    @property
+    def keyring(self):
+        return self.service.store.keyring
+
+    def open(self, proposal, backup=(), caller=CALLER):
         with self.service.guard():
-            return self.service.open_ceremony(terms, CALLER, backup)
+            return self.service.open_ceremony(proposal, caller, backup)
 
-    def steps(self, sitting, token, new=False, accept_skip=True):
-        """One visit. It pauses each time that the token has acted and its reply is on the way."""
-        session = token.session = Session(token.flash)
-        visit = Visit(sitting, Visitor(token.identity, session.info, new, None, accept_skip))
-        with self.service.guard():
-            step = visit.advance()
-        while not isinstance(step, str):
-            if token.session is not session:
-                raise TokenError("the token has been presented elsewhere")
-            answer = "1234" if isinstance(step, AskPin) else session.handle(step)
-            yield
-            if isinstance(answer, m.Refusal):
-                raise answer.error()
-            with self.service.guard():
-                step = visit.advance(answer)
-        if sitting.state == "open" and not sitting.ceremony.missing():
-            self._finish(sitting)
-        return step
+    def cancel(self):
+        self.service.ceremonies.end("cancelled")
 
-    def _finish(self, sitting):
-        sitting.state = "building"
-        try:
-            with self.service.guard():
-                sitting.ceremony.prepare()
-                sitting.ceremony.build()
-                self.service.commit_ceremony(sitting)
-        except LeafsignError as error:
-            self.service.desk.end("failed", error)
-            raise
+    def steps(self, ceremony, token, caller=CALLER, **choices):
+        """One visit, by a holder who approves anything. It pauses whenever a token's reply is on the way."""
+        socket, talk = Socket(self, caller), token.converse()
+        step = socket.arrive(ceremony.id, Arrival(talk.identity_key, **{"new": False, **choices}))
+        while step.action != "done":
+            packet = b""
+            if step.action == "relay":
+                packet = talk.ask(m.Relay(step.packet), m.Relayed).packet
+                yield
+            elif step.action == "approve":
+                talk.ask(m.Propose(step.view.terms), m.Verdict)
+                talk.ask(m.Login(PIN), m.Done)
+            step = socket.answer(step.visit, Answer(packet))
+        return step.text
 
-    def present(self, sitting, token, **choices):
-        steps = self.steps(sitting, token, **choices)
+    def present(self, ceremony, token, **choices):
+        steps = self.steps(ceremony, token, **choices)
         while True:
             try:
                 next(steps)
             except StopIteration as done:
                 return done.value
 
-    def ceremony(self, terms, tokens, new=(), accept_skip=True, lenient=False):
-        """As the command does it. `lenient` passes over a refused token, as its holder would."""
-        sitting = self.open(terms)
-        for _ in range(24):
-            before = sitting.ceremony.round
-            for token in dict.fromkeys((*tokens, *new)):
-                if sitting.state == "open":
-                    with contextlib.suppress(*([TokenError] if lenient else [])):
-                        self.present(sitting, token, new=token in new, accept_skip=accept_skip)
-            if sitting.state != "open" or sitting.ceremony.round == before:
-                return sitting
-        raise AssertionError("the ceremony goes round in circles")
+    def command(self, proposal, tokens, new=(), accept_skip=True, lenient=False, socket=None, backup=()):
+        """The holders' command; `join` if there is no proposal. `lenient` leaves out a token that is refused."""
+        left, ports = list(dict.fromkeys((*tokens, *new))), _Ports()
+        while True:
+            slots = [Slot(token, PIN, token in new if proposal or new else None) for token in left]
+            intent, admin = Intent(proposal, accept_skip), socket or Socket(self)
+            participant = Participant(admin, ports, Nobody(), intent, slots.copy)
+            try:
+                participant.open(backup) if proposal else participant.join(admin.recent()[-1])
+                return self.service.ceremonies.recent[-1]
+            except TokenError:
+                if not lenient or ports.last not in left:
+                    raise
+                left.remove(ports.last)
 
-    def unlock(self, tokens, signatures=None, **options):
-        return self.ceremony(Terms("unlock", signatures=signatures), tokens, **options)
+    def unlock(self, tokens, signatures=None, keys=(), **options):
+        return self.command(Proposal("unlock", keys=keys, signatures=signatures), tokens, **options)
 
-    def recover(self, tokens, **options):
-        return self.ceremony(Terms("recover"), tokens, **options)
+    def recover(self, tokens, next_leaves=(), **options):
+        return self.command(Proposal("recover", next_leaves=next_leaves), tokens, **options)
 
     def reshare(self, threshold, tokens, new, shares=None, **options):
-        return self.ceremony(
-            Terms("reshare", SetTerms(threshold, shares or len(new), True)), tokens, new, **options
-        )
+        proposal = Proposal("reshare", NewSet(threshold, shares or len(new), True))
+        return self.command(proposal, tokens, new, **options)
 
     def create(self, name, tokens, levels="5/2", **options):
-        return self.ceremony(
-            Terms("key create", new_key=KeyTerms(name, "sha256-192", levels, "hss")), tokens, **options
-        )
+        proposal = Proposal("key create", new_key=NewKey(name, "sha256-192", levels, "hss"))
+        return self.command(proposal, tokens, **options)
 
     def key(self, name="default"):
         return self.service.store.require().named(name)
@@ -208,10 +240,10 @@ class World:
         return [each.disk.snapshot() for each in self.tokens], [each.disk.snapshot() for each in self.signers]
 
     def init(self, threshold=2, shares=3, levels="10/2"):
-        terms = Terms(
-            "init", SetTerms(threshold, shares, True), KeyTerms("default", "sha256-192", levels, "hss")
+        proposal = Proposal(
+            "init", NewSet(threshold, shares, True), NewKey("default", "sha256-192", levels, "hss")
         )
-        assert self.signer.ceremony(terms, self.tokens[:shares]).state == "done"
+        assert self.signer.command(proposal, self.tokens[:shares]).state == "done"
         return self
 
     def blackout(self, seed):
@@ -232,26 +264,22 @@ class World:
 
     def granting_sets(self):
         """The sets that could give a lease right now."""
-        seats = [t.info.seat for t in self.tokens if t.info.seat and not (t.info.retired or t.info.erased)]
-        sets = [seat.share_set for seat in seats]
+        sets = [t.info.in_force.share_set for t in self.tokens if t.info.in_force and not t.info.retired]
         return {each.id for each in sets if sum(other.id == each.id for other in sets) >= each.threshold}
 
-    def rescue(self):
+    def rescue(self, tokens=None):
         """What the runbook says for the worst case: an empty disk, all tokens, and any reshare finished."""
-        signer = Signer(self)
-        assert signer.recover(self.tokens, lenient=True).state == "done"
-        current = signer.service.store.keyring.share_set
-        # A recovery can end before it meets a token of a later set; the next ceremony then learns of it.
-        in_force = max(
-            (t.info.seat.share_set for t in self.tokens if t.info.seat), key=lambda each: each.serial
+        signer, tokens = Signer(self), [token for token in tokens or self.tokens if token.info.has_pin]
+        latest = max(
+            (t.info.in_force.share_set for t in tokens if t.info.in_force), key=lambda each: each.serial
         )
-        tokens = sorted(self.tokens, key=lambda t: not (t.info.seat and t.info.seat.share_set == in_force))
-        if current != in_force:
-            assert signer.recover(tokens, lenient=True).state == "done"
-        retired = [t.info.retired for t in tokens if t.info.retired and t.info.seat.share_set == in_force]
-        if retired:
-            latest = max(retired, key=lambda each: each.ballot)
-            tokens.sort(key=lambda t: t.info.retired != latest)
-            new_set = latest.successor
+        # A recovery can end before it meets a token of a later set, so those come first.
+        in_force = [t for t in tokens if t.info.in_force and t.info.in_force.share_set == latest]
+        tokens = [*in_force, *(token for token in tokens if token not in in_force)]
+        assert signer.recover(tokens, lenient=True).state == "done"
+        if retired := [token.info.retired for token in in_force if token.info.retired]:
+            last = max(retired, key=lambda each: each.ballot)
+            tokens.sort(key=lambda token: token.info.retired != last)
+            new_set = last.successor
             assert signer.reshare(new_set.threshold, tokens, (), new_set.shares, lenient=True).state == "done"
         return signer, tokens

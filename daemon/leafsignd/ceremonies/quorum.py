@@ -41,7 +41,8 @@ class Quorum(Gathering):
             return Standing("to approve", self.share_set.threshold - len(approved), approved, (), others)
         acted = tuple(filter(self.has_acted, approved))
         again = tuple(each for each in approved if each not in acted)
-        return Standing(self.ACT, max(0, self.needed() - len(acted)), acted, again, others, 2, 2)
+        missing = max(0, self.needed() - len(acted))
+        return Standing(self.ACT if missing else "to approve", missing, acted, again, others, 2, 2)
 
     def lapse(self) -> None:
         super().lapse()

@@ -106,11 +106,7 @@ class Recover(Ceremony):
         share_set, holder = record.share_set, record.holder
         line = self._lines.get(share_set.line)
         if line and line.share_set == share_set and holder.index in line.approvals:
-            if holder in self.standing().again:
-                mark, floor = self._far_marks(token, share_set)[0]
-                raise tokens.far_ahead(
-                    token, mark.descriptor.name, mark.descriptor.params.top.leaves, mark.mark - floor
-                )
+            self._refuse_if_doubted(token, record)
             return "has already been counted"
         yield from self.approve(token, holder.label)
         share = yield from tokens.read_share(
@@ -124,6 +120,15 @@ class Recover(Ceremony):
                 "`leafsign recover --next-leaf KEY=N` takes it with the new ones"
             )
         return "accepted"
+
+    def _refuse_if_doubted(self, token: Token, record: ShareRecord) -> None:
+        """Its approval stands: a further token may yet bear its marks out."""
+        standing = self.standing()
+        if standing.missing > 0 and record.holder in standing.again:
+            mark, floor = self._far_marks(token, record.share_set)[0]
+            raise tokens.far_ahead(
+                token, mark.descriptor.name, mark.descriptor.params.top.leaves, mark.mark - floor
+            )
 
     def _record_of(self, token: Token) -> ShareRecord | None:
         """Its share of the latest set that is known to be in force, or that it shows to be."""

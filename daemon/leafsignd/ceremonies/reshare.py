@@ -182,11 +182,17 @@ class Reshare(Gathering):
             raise TokenError(
                 f"{token} holds a share of another restore", "reset it first", code="token-in-use"
             )
-        token.require_room_for(self.known().keys)
-        token.require_room(shares=self._recipients.new_set.shares, staged=len(token.info.staged) + 1)
+        self._require_room(token)
         holder = self._recipients.add(token)
         self.revise()
         return holder, f"is named as new holder {quoted(holder.label)}"
+
+    def _require_room(self, token: Token) -> None:
+        others = sum(each.share_set != self._successor for each in token.info.staged)
+        token.require_room_for(self.known().keys)
+        token.require_room(
+            shares=self._recipients.new_set.shares, staged=others + 1, revocations=len(self.revocations())
+        )
 
     def _approve(self, token: Token) -> Script[Did]:
         if (record := self.record_of(token)) is None:
@@ -201,6 +207,7 @@ class Reshare(Gathering):
             return (yield from self._find_staged(token, self._unfinished))
         if self._successor is None or (holder := self._recipients.holders.get(token.identity)) is None:
             return None
+        self._require_room(token)  # The approving tokens may have shown more keys, or revocations.
         yield from self.approve(token, token.info.shown.holder.label if token.info.shown else holder.label)
         if (current := self.record_of(token)) and current in token.info.staged:
             yield from self.admit(token, current)  # Put in force later, it would drop the new share.

@@ -38,7 +38,7 @@ class AdminRoutes:
             ("POST", "/v2/visits/([0-9a-f]{32})", self._answer),
             ("GET", "/v2/share-set", self._current_set),
             ("POST", "/v2/share-set/proofs", self._confirm_share),
-            *((method, "/v1/ceremonies", _outdated) for method in ("GET", "POST")),
+            *((method, "/v1/(?:ceremonies|share-set)", _outdated) for method in ("GET", "POST")),
         ]
 
     def forget_ended(self) -> None:
