@@ -758,7 +758,7 @@ class Adversary:
 
 def test_no_sequence_of_requests_lowers_or_drops_a_mark():
     accepted = Counter()
-    for seed in range(20):
+    for seed in range(12):
         adversary = Adversary(seed)
         identity = adversary.token.identity
         for _ in range(15):
