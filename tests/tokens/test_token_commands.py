@@ -12,10 +12,13 @@ from support.terminal import at_terminal
 def test_wrong_pins_count_down_across_power_cuts_and_block(site):
     site.init()
     wrong = site.file("wrong", b"guess")
-    for left in ("4 tries left", "3 tries left", "2 tries left", "1 try left", "blocked"):
+    for left in ("4 tries left", "3 tries left", "2 tries left"):
         said = site.run("unlock", "--token", *site.rack.ports(0), "--pin-file", wrong, status=7).stderr
         assert 'token "holder 1"' in said and left in said
         site.rack.unplug(0)
+    dialogue = (("(2 tries left), to unlock: ", "guess"), ("(1 try left), to unlock: ", "guess"))
+    assert "blocked" in at_terminal(site, ["unlock", *site.tokens(0)[:2]], *dialogue, status=7)
+    site.rack.unplug(0)
     assert "blocked" in site.run("unlock", *site.tokens(0), status=7).stderr
     assert "blocked" in site.run("token", "info", *site.tokens(0)[:2]).stdout
     site.unlock(tokens=(1, 2))
