@@ -78,7 +78,7 @@ def test_key_made_on_old_tokens_is_recovered_from_them(site, history):
     assert site.client.public_key("boot") == boot and site.client.sign(b"image", "boot")
 
 
-@pytest.mark.parametrize("each", [False, True])
+@pytest.mark.parametrize("each", [pytest.param(False, marks=pytest.mark.long), True])
 def test_backup_from_old_tokens_restores_to_old_tokens(site, history, each):
     if each:
         for number in (0, 1, 0):  # The first holder collects once there is a quorum.
@@ -120,7 +120,7 @@ STOPS = {
     ("stop", "program", "disk"),
     [
         ("one retired", "upgraded", "lost"),
-        ("one in force", "old", "kept"),
+        pytest.param("one in force", "old", "kept", marks=pytest.mark.long),
         *(pytest.param(stop, "old", "lost", marks=pytest.mark.long) for stop in STOPS),
         *(pytest.param(stop, "upgraded", "kept", marks=pytest.mark.long) for stop in STOPS),
     ],
@@ -141,7 +141,8 @@ def test_interrupted_reshare_on_old_tokens_is_finished(site, history, stop, prog
     assert history.unlock_and_sign(site, 4, 1) == 2
 
 
-@pytest.mark.parametrize("program", ["old", pytest.param("upgraded", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("program", ["old", "upgraded"])
 def test_old_token_pulled_between_unsealing_and_activation_is_put_in_force_later(
     site, history, monkeypatch, program
 ):

@@ -65,6 +65,7 @@ def test_state_flash_and_log_upgrade_in_place(stopped, history):
     assert len(site.records("key")) == 1  # The release's cache was used.
 
 
+@pytest.mark.long
 def test_reshare_binds_version_1_shares_to_the_same_tokens(stopped, history):
     site = stopped.upgrade()
     assert "shares are of version 1" in site.run("status").stdout
@@ -74,6 +75,7 @@ def test_reshare_binds_version_1_shares_to_the_same_tokens(stopped, history):
     assert history.unlock_and_sign(site, 0, 2) == 2
 
 
+@pytest.mark.long
 def test_released_backup_restores(history):
     shares = sorted((released_keyring()[0] / "backup").iterdir())
     with MixedSite() as site:
@@ -236,6 +238,7 @@ def test_copy_of_the_keyring_unlocks_no_other_daemon(stopped, history, copied):
     assert history.unlock_and_sign(site, 2, 1) > 2
 
 
+@pytest.mark.long
 def test_state_backup_from_before_the_upgrade_is_restored_with_recover(stopped, history):
     site = stopped.upgrade()
     history.unlock_and_sign(site, 0, 1)
