@@ -44,6 +44,7 @@ class Wire:
     def __init__(self, path: str, variable: str) -> None:
         self.path, self._variable = path, variable
         self._idle: list[tuple[int, socket.socket]] = []
+        self.served_by: set[int] = set()  # The Unix users who were listening at `path`.
 
     def close(self) -> None:
         while self._idle:
@@ -108,6 +109,8 @@ class Wire:
                 f"start leafsignd, or set {self._variable} to its socket",
                 code="no-daemon",
             ) from None
+        credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+        self.served_by.add(struct.unpack("iII", credentials)[1])
         return connection
 
 

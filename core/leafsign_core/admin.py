@@ -2,7 +2,8 @@
 
 import base64
 import hashlib
-from dataclasses import dataclass, field
+import hmac
+from dataclasses import dataclass, field, replace
 
 from leafsign_core import codec
 from leafsign_core.custody import Holder, ShareRecord
@@ -17,6 +18,9 @@ _CODE_SECRET = 10  # Letters of base32. Six more tie the code to its ceremony an
 class Opening:
     proposal: Proposal
     backup: tuple[bytes, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        codec.ensure(len(self.backup) <= 255, "number of backup shares")
 
 
 @dataclass(frozen=True)
@@ -103,7 +107,16 @@ class Arrival:
     accept_skip: bool = False
     stays: bool = False
     only_look: bool = False
-    code: str = field(default="", repr=False)
+    code_proof: bytes = b""
+
+    def with_code(self, code: str) -> "Arrival":
+        """The code itself is never sent, and the proof of it is good for this token and these choices alone."""
+        bare = replace(self, code_proof=b"")
+        return (
+            replace(bare, code_proof=hmac.digest(code.encode(), codec.encode(bare), "sha256"))
+            if code
+            else bare
+        )
 
 
 @dataclass(frozen=True)
@@ -150,7 +163,7 @@ class ShareProof:
 
 
 def make_code(random: bytes, terms: Terms) -> str:
-    """A ceremony's one-time code. A command can tell that it is for this signer before sending it."""
+    """A ceremony's one-time code. A command can tell that it is for this signer before using it."""
     return _complete(base64.b32encode(random).decode()[:_CODE_SECRET], terms)
 
 

@@ -17,6 +17,14 @@ from leafsign_core.errors import BadInput
 T = TypeVar("T")
 
 
+def _refuse(*arguments: object) -> None:
+    raise ValueError
+
+
+# With the tags that refer back to an earlier value, a few bytes could stand for any amount of work.
+_REFERENCES = dict.fromkeys((25, 28, 29, 256), _refuse)
+
+
 def encode(record: object) -> bytes:
     return cbor2.dumps(record, canonical=True, default=_encode_record)
 
@@ -27,7 +35,13 @@ def decode(kind: type[T], data: bytes) -> T:
 
 def load(data: bytes) -> object:
     try:
-        return cbor2.loads(data, max_depth=16, allow_indefinite=False, allow_duplicate_keys=False)
+        return cbor2.loads(
+            data,
+            max_depth=16,
+            allow_indefinite=False,
+            allow_duplicate_keys=False,
+            semantic_decoders=_REFERENCES,
+        )
     except (cbor2.CBORError, ValueError, OverflowError):
         raise BadInput("malformed CBOR") from None
 

@@ -63,24 +63,19 @@ class ShareRecord:
 
 @dataclass(frozen=True)
 class Retirement:
-    """An old token grants no more, because the reshare attempt `ballot` is moving to `successor`.
-
-    It is the first record to give `seal`, the key to the successor's staged shares.
-    """
+    """An old token grants no more, because the reshare attempt `ballot` is moving to `successor`."""
 
     ballot: bytes
     successor: ShareSet
     holders: tuple[Holder, ...] = ()
-    seal: bytes = b""
     signature: bytes = b""
 
     def __post_init__(self) -> None:
-        check_identifiers(self.seal)
         ensure(len(self.ballot) == 24 and len(self.holders) in (0, self.successor.shares), "retirement")
 
     @property
     def statement(self) -> bytes:
-        return statement("retirement", self.ballot, self.successor.id, self.holders, self.seal)
+        return statement("retirement", self.ballot, self.successor.id, self.holders)
 
     def is_genuine(self) -> bool:
         return _is_decided(self.successor, self.statement, self.signature)
@@ -88,7 +83,10 @@ class Retirement:
 
 @dataclass(frozen=True)
 class Handover:
-    """`share_set` is in force, and no earlier set leased a leaf at or above these marks."""
+    """`share_set` is in force, and no earlier set leased a leaf at or above these marks.
+
+    It is the only record that gives `seal`, the key to the set's staged shares.
+    """
 
     share_set: ShareSet
     keys: tuple[Mark, ...]

@@ -34,8 +34,13 @@ def check_identifiers(*identifiers: bytes, size: int = 32) -> None:
 
 
 def short(identifier: bytes) -> str:
-    """How an identifier is shown to people."""
+    """Enough of an identifier to tell it from others."""
     return identifier[:8].hex()
+
+
+def shown(identifier: bytes) -> str:
+    """Enough of an identifier that nobody can make another one look like it: for what holders compare."""
+    return identifier[:16].hex()
 
 
 @dataclass(frozen=True)

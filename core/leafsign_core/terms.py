@@ -183,7 +183,9 @@ class Terms:
         ensure(purpose == "export" or not self.ticket, "terms")
         ensure(purpose in ("reshare", "restore") or not self.recipients, "terms")
         ensure(purpose == "unlock" or not any(key.signatures for key in self.keys), "terms")
-        ensure(purpose not in ("init", "key create") or len(self.keys) == 1, "terms")
+        # A key that is not the purpose's own is there only to be skipped ahead.
+        own = {"unlock": MAX_KEYS, "restore": MAX_KEYS, "init": 1, "key create": 1}.get(purpose, 0)
+        ensure(all(key.skip_to for key in self.keys[own:]) and (self.keys or own != 1), "terms")
 
     @cached_property
     def digest(self) -> bytes:
@@ -204,7 +206,7 @@ class Terms:
     def needs_code(self) -> bool:
         """Whether only the opener's Unix user, and those who were given the opener's code, may take part."""
         if self.purpose == "key create":
-            return any(key.floor for key in self.keys)
+            return any(key.floor or key.skip_to for key in self.keys)
         if self.purpose == "unlock":
             return any(key.skip_to or key.leaves > key.descriptor.sixteenth for key in self.keys)
         return True

@@ -1,6 +1,6 @@
 """Terms in words. A holder's command runs this itself, so no other party chooses what the holder reads."""
 
-from leafsign_core.keyring import short, survives_one_bad_token
+from leafsign_core.keyring import short, shown, survives_one_bad_token
 from leafsign_core.terms import KeyTerms, NewSet, Terms
 from leafsign_core.text import quoted
 
@@ -40,11 +40,9 @@ def headline(terms: Terms) -> str:
         case "restore":
             return f"restore a backup to new tokens, {new_set}; sign with {', '.join(map(_start, keys))}"
         case "recover":
-            vouched = [key for key in keys if not key.skip_to]
-            text = f"rebuild the keyring on signer {short(terms.signer)}, and trust that signer from now on"
-            return text + (f"; sign with {', '.join(map(_start, vouched))}" if vouched else "")
+            return f"rebuild the keyring on signer {shown(terms.signer)}, and trust that signer from now on"
         case "export" if terms.ticket:
-            return f"export the master seed: all backup shares go to whoever has ticket {short(terms.ticket)}"
+            return f"export the master seed: all backup shares go to whoever has ticket {shown(terms.ticket)}"
         case "export":
             return "export the master seed: each holder collects one backup share"
     return f"revoke signer {terms.revoke.hex()}, so that no quorum unlocks it again"
@@ -60,9 +58,9 @@ def details(terms: Terms) -> list[str]:
     ]
     for each in terms.recipients:
         holder, by = each.holder, f", named by user {quoted(each.named_by)}" if each.named_by else ""
-        lines.append(f"share {holder.index} to token {short(holder.identity)}{by}: {quoted(holder.label)}")
+        lines.append(f"share {holder.index} to token {shown(holder.identity)}{by}: {quoted(holder.label)}")
     keyring = f"keyring {short(terms.keyring)}, " if terms.keyring else ""
-    return [*lines, f"{keyring}signer {short(terms.signer)}, opened by user {quoted(terms.opener)}"]
+    return [*lines, f"{keyring}signer {shown(terms.signer)}, opened by user {quoted(terms.opener)}"]
 
 
 def in_one_line(terms: Terms) -> str:

@@ -60,15 +60,20 @@ class LeaseRequest:
         return Lease(self.span, min(self.signatures, self.span.size * self.descriptor.params.per_leaf))
 
 
+def is_stray(key: Key, mark: int) -> bool:
+    """Could this mark come from a stray grant? A later one may have been asked for, and never made."""
+    return 0 <= key.stray - mark <= max(key.descriptor.sixteenth, key.descriptor.params.default_lease)
+
+
 def is_far_ahead(key: Key, mark: int) -> bool:
     """Would following this mark give up more leaves than may go without a quorum's saying so?"""
-    return mark - key.floor > max(0, key.descriptor.sixteenth - (key.wasted if mark == key.stray else 0))
+    return mark - key.floor > max(0, key.descriptor.sixteenth - (key.wasted if is_stray(key, mark) else 0))
 
 
 def following(key: Key, mark: int) -> Key:
     """The key once a quorum has gone on from this mark."""
     gap = max(0, mark - key.floor)
-    return replace(key, floor=key.floor + gap, wasted=key.wasted + (gap if mark == key.stray else 0))
+    return replace(key, floor=key.floor + gap, wasted=key.wasted + (gap if is_stray(key, mark) else 0))
 
 
 def with_early_grant(key: Key, span: Span, *, may_stray: bool, others_suffice: bool) -> Key | None:

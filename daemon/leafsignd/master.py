@@ -63,7 +63,7 @@ class Master:
         return share_set, [Secret.of(seal_share(seal, index, share)) for index, share in enumerate(shares, 1)]
 
     def seal(self, share_set: ShareSet) -> bytes:
-        """Staged shares are worth nothing without it, and it is given out only once a reshare must go on."""
+        """Staged shares are worth nothing without it, and it is given out only with the handover."""
         return bytes(self._derive(b"seal" + share_set.id, 32).view) if share_set.is_certified else b""
 
     def sign(self, record: Signed) -> Signed:

@@ -112,7 +112,8 @@ class Service:
         """Call about once a second, then flush the log."""
         now, idle = self.clock(), self.config.lock_after_idle_seconds
         self.ceremonies.expire()
-        if self.signers and idle and not self.ceremonies.current and now - self._active_at >= idle:
+        under_way = self.ceremonies.current and self.ceremonies.current.touched  # Anyone can open one.
+        if self.signers and idle and not under_way and now - self._active_at >= idle:
             self.lock(f"idle for {idle} s")
         if not self.log.failure:
             self.refusals.summarise()

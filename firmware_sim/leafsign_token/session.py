@@ -27,7 +27,7 @@ class Session(Gate):
         super().__init__(flash.key.identity, flash.key)
         self._flash, self._limits = flash, limits
         self._pin_key: PinKey | None = None
-        self._nonce = b""
+        self._nonce, self._signers = b"", self.info.signers
         self._broken = False
 
     @property
@@ -52,10 +52,10 @@ class Session(Gate):
 
     def remember_signer(self, signer: bytes, verdict: str, authority: bytes) -> None:
         info = self.info
-        if verdict != "blank":
-            signers = info.signers if signer in info.signers else (*info.signers, signer)[-m.MAX_SIGNERS :]
+        self._signers = info.signers if signer in info.signers else (*info.signers, signer)[-m.MAX_SIGNERS :]
+        if verdict != "blank":  # A blank token remembers its signer with its first share.
             adopted = signer if verdict == "adopted" else info.adopted
-            self._write(signers=signers, adopted=adopted, authority=info.authority or authority)
+            self._write(signers=self._signers, adopted=adopted, authority=info.authority or authority)
 
     def remember_revocations(self, revoked: list[Revocation]) -> None:
         if self.info.records:
@@ -120,7 +120,7 @@ class Session(Gate):
         need(all(each.share_set.line == new.line for each in info.staged), "in-use")
         staged = (*(each for each in info.staged if each.share_set.id != new.id), request.record)
         need(len(staged) <= self._limits.staged and new.shares <= self._limits.shares, "full")
-        self._write({**self._shares(), new.id: request.sealed}, staged=staged)
+        self._write({**self._shares(), new.id: request.sealed}, staged=staged, signers=self._signers)
         self._flash.reload()  # So that the signer gets back what the flash holds, not what was sent.
         return m.Share(self._share(new.id))
 

@@ -3,15 +3,20 @@
 import contextlib
 import itertools
 import random
+from unittest import mock
 
 import pytest
 
-from leafsign_core.errors import BadInput, LeafsignError, TokenError
-from leafsign_core.terms import NewKey, NewSet, NextLeaf, Proposal
+from leafsign_core.errors import LeafsignError, TokenError
+from leafsign_core.link import messages as m
+from leafsign_core.terms import NewKey, NewSet, Proposal
+from leafsign_token import session
+from leafsignd import status
 from leafsignd.ceremonies.create import MAX_DRAFTS
 from leafsignd.ceremonies.reshare import ACTIVATE
 from support.adversary import STRANGER, Adversary
-from support.world import Signer, World
+from support.checker import Reuse
+from support.world import World
 
 pytestmark = pytest.mark.usefixtures("quick")
 
@@ -31,6 +36,24 @@ def test_one_pin_cannot_lower_a_mark_or_make_a_standby_sign_again():
             standby.unlock([adversary.counterfeit(chance), world.tokens[2]], 1)
     standby.unlock([world.tokens[0], world.tokens[2]], 1)
     assert standby.sign() == [4]
+
+
+@pytest.mark.parametrize("quorum", [(2, 3), (3, 5), (2, 2), (3, 4), (4, 5)])
+def test_one_rolled_back_token_reuses_a_leaf_exactly_where_status_says_so(quorum):
+    """The standby's disk knows nothing of the first lease, so only the tokens that both quorums share do."""
+    threshold, shares = quorum
+    world = World(shares, signers=2).init(threshold, shares)
+    first, standby = world.signers
+    standby.recover(world.tokens)
+    bad = world.tokens[threshold - 1]
+    flash = bad.disk.snapshot()
+    first.unlock(world.tokens[:threshold])
+    first.sign()
+    bad.boot(flash)
+    standby.unlock(world.tokens[-threshold:])
+    survives = status.status(first.service)["keyring"]["survives_one_bad_token"]
+    with contextlib.nullcontext() if survives else pytest.raises(Reuse):
+        standby.sign()
 
 
 def reshare_until(world, new_set, old, new, activated):
@@ -86,23 +109,6 @@ def test_tokens_that_stay_give_up_their_old_shares_last():
     assert reshare_until(world, NewSet(3, 4), world.tokens[:2], new, activated=2) == world.tokens[3:]
 
 
-def test_with_no_old_quorum_left_a_retired_token_and_a_vouched_leaf_finish_the_reshare():
-    world = World(4).init()
-    world.signer.unlock(world.tokens[:2], 3)
-    world.signer.sign()
-    stays, fresh = world.tokens[1], world.tokens[3]
-    reshare_until(world, NewSet(2, 3), world.tokens[:2], [world.tokens[0], stays, fresh], activated=0)
-    signer = Signer(world)
-    stuck = signer.recover([stays, fresh])
-    assert stuck.state == "open" and "--next-leaf" in stuck.notices[0]
-    signer.cancel()
-    with pytest.raises(BadInput, match="cannot be the next safe leaf"):
-        signer.recover([stays, fresh], (NextLeaf("default", 2),))
-    assert signer.recover([fresh, stays], (NextLeaf("default", 9),)).state == "done"
-    signer.unlock([stays, fresh], 1)
-    assert signer.sign() == [9]
-
-
 def alone(signer, token, signatures, **choices):
     with contextlib.suppress(LeafsignError):
         ceremony = signer.open(Proposal("unlock", signatures=signatures), caller=STRANGER)
@@ -126,6 +132,18 @@ def test_unlocks_without_a_quorum_cost_the_others_a_sixteenth_in_all(quorum, see
             leased += 5
     assert signer.key().floor - leased <= 64
     assert signer.key().wasted or signer.key().stray  # The lone unlocks did get leaves granted.
+
+
+def test_grant_that_is_asked_for_and_withheld_hides_no_earlier_loss():
+    world = World().init()
+    signer, cheat = world.signer, world.tokens[0]
+    for _ in range(8):
+        alone(signer, cheat, 65)
+        signer.unlock(world.tokens[1:], 4)
+        with mock.patch.dict(session._HANDLERS, {m.Reserve: lambda *_: m.Grants(())}):
+            alone(signer, cheat, 4)
+        signer.unlock(world.tokens, 4, accept_skip=False, lenient=True)
+    assert 0 < signer.key().floor - 8 * 8 <= 64
 
 
 def test_one_after_another_too_few_holders_cannot_make_a_quorums_tokens_stray():
@@ -179,6 +197,16 @@ def test_approvals_lapse_when_an_unlock_gains_a_key():
     assert ceremony.state == "open" and [each.identity for each in ceremony.standing().joined] == [
         world.tokens[1].identity
     ]
+
+
+def test_one_holder_cannot_turn_unfinished_keys_into_real_ones():
+    world = World(signers=2).init()
+    world.signers[1].recover(world.tokens)
+    world.signer.create("junk", world.tokens[:1], levels="10/2")
+    for signer in reversed(world.signers):
+        signer.cancel()
+        alone(signer, world.tokens[0], 1)
+        assert list(signer.keyring.by_name) == ["default"]
 
 
 def test_one_holder_cannot_fill_the_keyring_with_unfinished_keys():

@@ -245,7 +245,7 @@ def test_two_keys_of_one_name_are_both_kept_and_reported():
     world.signer.create("boot", world.tokens[1:])
     real = world.signer.key("boot").public_key
     world.signer.unlock(world.tokens[1:])
-    assert "two keys are called" in Signer(world).recover(world.tokens).notices[0]
+    assert "two keys are called" in Signer(world).recover(world.tokens[1::-1]).notices[0]
     assert "two keys are called" in " ".join(world.signer.unlock(world.tokens).notices)
     assert world.signer.key("boot").public_key == real
 

@@ -65,7 +65,7 @@ class Adversary:
     def _keep(self, share):
         self.loot.add(commitment(share))
         for token in self.world.tokens:  # A seal is public once any token has it.
-            for record in filter(None, (token.info.handover, token.info.retired)):
+            if record := token.info.handover:
                 self.loot |= {commitment(unseal_share(record.seal, index, share)) for index in range(1, 6)}
 
     def join_what_is_open(self, signer, chance):
@@ -157,7 +157,7 @@ class Adversary:
             "nobody",
             share_set.keyring,
             share_set.id,
-            (KeyTerms(descriptor, descriptor.name, signatures=4 * (purpose == "unlock")),),
+            (KeyTerms(descriptor, descriptor.name, 0, 1, 4 * (purpose == "unlock")),),
             NewSet(share_set.threshold, share_set.shares, True)
             if purpose in ("init", "restore", "reshare")
             else None,

@@ -126,8 +126,7 @@ class Dealt:
         return self.master.sign(Handover(self.set, marks, self.master.seal(self.set)))
 
     def retirement(self, attempt=1, nonce=NONCE):
-        ballot, seal = attempt.to_bytes(8) + nonce, self.master.seal(self.set)
-        return self.master.sign(Retirement(ballot, self.set, self.holders, seal))
+        return self.master.sign(Retirement(attempt.to_bytes(8) + nonce, self.set, self.holders))
 
 
 class Keyring:

@@ -30,7 +30,6 @@ from support.person import Nobody
 CALLER = Caller(0)
 CONFIG = Config(limits=Limits(audit_file_bytes=256 << 10))
 PIN = "1234"
-_LIMITS = m.Limits()
 
 
 class _OnDemand(Future):
@@ -55,7 +54,7 @@ class Builders(Executor):
 
 class Token:
     def __init__(self, world, files=None):
-        self.world = world
+        self.world, self.limits = world, m.Limits()
         self.boot(files)
 
     def boot(self, files):
@@ -83,7 +82,7 @@ class Conversation:
             token.flash.reload()
         self._token, self.info = token, token.info
         self.identity, self.identity_key = token.identity, token.flash.key.public
-        self._session = token.session = Session(token.flash, _LIMITS)
+        self._session = token.session = Session(token.flash, token.limits)
 
     def raw(self, request):
         if self._token.session is not self._session:
@@ -157,10 +156,12 @@ class Signer:
     def cancel(self):
         self.service.ceremonies.end("cancelled")
 
-    def steps(self, ceremony, token, caller=CALLER, **choices):
+    def steps(self, ceremony, token, caller=CALLER, code="", **choices):
         """One visit, by a holder who approves anything. It pauses whenever a token's reply is on the way."""
         socket, talk = Socket(self, caller), token.converse()
-        step = socket.arrive(ceremony.id, Arrival(talk.identity_key, **{"new": False, **choices}))
+        step = socket.arrive(
+            ceremony.id, Arrival(talk.identity_key, **{"new": False, **choices}).with_code(code)
+        )
         while step.action != "done":
             packet = b""
             if step.action == "relay":
@@ -198,8 +199,8 @@ class Signer:
     def unlock(self, tokens, signatures=None, keys=(), **options):
         return self.command(Proposal("unlock", keys=keys, signatures=signatures), tokens, **options)
 
-    def recover(self, tokens, next_leaves=(), **options):
-        return self.command(Proposal("recover", next_leaves=next_leaves), tokens, **options)
+    def recover(self, tokens, **options):
+        return self.command(Proposal("recover"), tokens, **options)
 
     def reshare(self, threshold, tokens, new, shares=None, **options):
         proposal = Proposal("reshare", NewSet(threshold, shares or len(new), True))

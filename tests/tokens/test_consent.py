@@ -403,7 +403,7 @@ def test_each_purpose_allows_its_own_requests_and_no_others(purpose):
         elif kind is m.Activate and purpose != "reshare":
             terms = replace(terms, share_set=new.id)
         elif kind is m.Reserve:
-            terms = replace(terms, keys=(KeyTerms(KEY, KEY.name, 100),))
+            terms = replace(terms, keys=(KeyTerms(KEY, KEY.name, 100, skip_to=100),))
             request = reserve(token.old, size=0)
         elif kind is m.Confirm:
             request = m.Confirm(terms.digest, ())

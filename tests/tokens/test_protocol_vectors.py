@@ -91,7 +91,7 @@ def by_leafsign():
     holders, seal = (Holder(1, token.identity, "alice"), Holder(2, BOB, "bob")), master.seal(share_set)
     sealed = custody.seal_share(seal, 1, SHARES[0])
     record = master.sign(ShareRecord(share_set, holders[0]))
-    retirement = master.sign(Retirement(BALLOT, share_set, holders, seal))
+    retirement = master.sign(Retirement(BALLOT, share_set, holders))
     handover = master.sign(Handover(share_set, (Mark(key, 300),), seal))
     revocation = master.sign(Revocation(signer.identity[:8]))
     found |= {
@@ -266,9 +266,9 @@ class ByThePage:
         self.holders = [alice, {"index": 2, "identity": BOB, "label": "bob"}]
         self.record = {"share_set": share_set, "holder": alice}
         self.record["signature"] = sign("record", "leafsign share record 2", set_id, alice)
-        self.retirement = {"ballot": BALLOT, "successor": share_set, "holders": self.holders, "seal": seal}
+        self.retirement = {"ballot": BALLOT, "successor": share_set, "holders": self.holders}
         self.retirement["signature"] = sign(
-            "retirement", "leafsign retirement 2", BALLOT, set_id, self.holders, seal
+            "retirement", "leafsign retirement 2", BALLOT, set_id, self.holders
         )
         mark = {"descriptor": self.key, "mark": 300, "nonce": b"", "since": 0}
         self.handover = {"share_set": share_set, "keys": [mark], "seal": seal}

@@ -1,5 +1,8 @@
 """The signer's admin socket, as a holder's command uses it."""
 
+import os
+import pwd
+from dataclasses import replace
 from typing import TypeVar
 
 from leafsign import wire
@@ -15,34 +18,49 @@ class Admin:
         self._socket = socket
 
     def recent(self) -> tuple[View, ...]:
-        return self._call("GET", "ceremonies", tuple[View, ...])
+        return tuple(map(self._checked, self._call("GET", "ceremonies", tuple[View, ...])))
 
     def current(self) -> View | None:
         return next((view for view in self.recent() if view.is_running), None)
 
     def open(self, opening: Opening) -> View:
-        return self._call("POST", "ceremonies", View, opening)
+        return self._checked(self._call("POST", "ceremonies", View, opening))
 
     def show(self, ceremony: str) -> View:
-        return self._call("GET", f"ceremonies/{ceremony}", View)
+        return self._checked(self._call("GET", f"ceremonies/{ceremony}", View))
 
     def cancel(self, ceremony: str, *, if_untouched: bool = False) -> View:
-        return self._call("DELETE", f"ceremonies/{ceremony}{'?if-untouched' * if_untouched}", View)
+        return self._checked(
+            self._call("DELETE", f"ceremonies/{ceremony}{'?if-untouched' * if_untouched}", View)
+        )
 
     def approve(self, ceremony: str, digest: bytes) -> View:
-        return self._call("POST", f"ceremonies/{ceremony}/approval", View, digest)
+        return self._checked(self._call("POST", f"ceremonies/{ceremony}/approval", View, digest))
 
     def arrive(self, ceremony: str, arrival: Arrival) -> Step:
-        return self._call("POST", f"ceremonies/{ceremony}/visits", Step, arrival)
+        return self._step(f"ceremonies/{ceremony}/visits", arrival)
 
     def answer(self, visit: bytes, answer: Answer) -> Step:
-        return self._call("POST", f"visits/{visit.hex()}", Step, answer)
+        return self._step(f"visits/{visit.hex()}", answer)
 
     def current_set(self) -> CurrentSet:
         return self._call("GET", "share-set", CurrentSet)
 
     def confirm_share(self, proof: ShareProof) -> CurrentSet:
         return self._call("POST", "share-set/proofs", CurrentSet, proof)
+
+    def _checked(self, view: View) -> View:
+        """Another user's socket could relay to the real signer, and say that their ceremony is ours.
+
+        It cannot change the terms, which the signer confirms to the token. So there the opener's name decides.
+        """
+        if self._socket.served_by <= {0, os.geteuid()} or view.terms.opener == _own_name():
+            return view
+        return replace(view, yours=False)
+
+    def _step(self, route: str, body: object) -> Step:
+        step = self._call("POST", route, Step, body)
+        return replace(step, view=step.view and self._checked(step.view))
 
     def _call(self, method: str, route: str, kind: type[T], body: object = None) -> T:
         try:
@@ -59,3 +77,10 @@ class Admin:
             raise DaemonError(
                 f"the daemon's answer makes no sense: {error}", "check which socket this is"
             ) from None
+
+
+def _own_name() -> str:
+    try:
+        return pwd.getpwuid(os.geteuid()).pw_name
+    except KeyError:
+        return str(os.geteuid())

@@ -12,8 +12,8 @@ from leafsign.ceremony import expectations, receipts
 from leafsign.tokens.conversation import Conversation, require_fit_for_pin
 from leafsign_core import wording
 from leafsign_core.admin import View, read_code
-from leafsign_core.errors import NotAllowed, TokenError
-from leafsign_core.keyring import short
+from leafsign_core.errors import BadInput, NotAllowed, TokenError
+from leafsign_core.keyring import shown
 from leafsign_core.link import messages as m
 from leafsign_core.terms import Proposal, Terms
 from leafsign_core.text import quoted
@@ -90,6 +90,8 @@ class Approver:
 
     def approve(self, talk: Conversation, view: View, label: str, file_pin: str | None) -> None:
         terms = view.terms
+        if view.state != "open":  # Only an open ceremony's terms are put on the screen.
+            raise BadInput(f"the ceremony has ended: {view.state}", "start it again")
         self.require_expected(view)
         self.code(view)
         require_fit_for_pin(talk, unattended=file_pin is not None)
@@ -99,7 +101,7 @@ class Approver:
             self._require_signer_named(terms)
         elif verdict == "adopted":
             self._person.warn(
-                f"signer {short(terms.signer)} has no certificate yet, and these shares are of version 1: "
+                f"signer {shown(terms.signer)} has no certificate yet, and these shares are of version 1: "
                 "approving trusts it from now on"
             )
         self._log_in(
@@ -126,11 +128,11 @@ class Approver:
     def _require_signer_named(self, terms: Terms) -> None:
         named = self._intent.proposal or self._intent.signer or self._code or receipts.exists(terms)
         question = (
-            f"Nothing certifies signer {short(terms.signer)}. Give it your share, and trust it from now on?"
+            f"Nothing certifies signer {shown(terms.signer)}. Give it your share, and trust it from now on?"
         )
         if not (named or self._agrees_once(terms.signer, question)):
             raise NotAllowed(
-                f"nothing certifies signer {short(terms.signer)}, and this command did not name it",
+                f"nothing certifies signer {shown(terms.signer)}, and this command did not name it",
                 "if it is the one that you mean to set up, run `leafsign recover`, or add --signer ID",
                 code="signer-not-named",
             )

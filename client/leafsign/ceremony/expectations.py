@@ -37,7 +37,9 @@ def require_as_proposed(proposal: Proposal, view: View, *, opened_here: bool) ->
 
 def require_recipients(view: View, own: Mapping[bytes, tuple[Info, str | None]]) -> None:
     """`own` has the tokens that this command wants shares on, by identity, with the label given for each."""
-    terms, named = view.terms, {holder.identity: holder.label for holder in view.named}
+    terms = view.terms
+    # The token holds the signer to the terms, and to nothing else in the view. Only `init` lists none there.
+    named = {each.identity: each.label for each in (view.named if terms.purpose == "init" else terms.holders)}
     if terms.new_set is None:
         return
     if terms.successor and (
@@ -99,8 +101,6 @@ def _same_new_key(proposal: Proposal, terms: Terms) -> bool:
 def _same_leaves(proposal: Proposal, terms: Terms) -> bool:
     given = {each.key: each.leaf for each in proposal.next_leaves}
     vouched = {key.name: key.floor for key in terms.keys if not key.skip_to}
-    if terms.purpose == "recover":  # It learns from the tokens whether any leaf needs vouching for.
-        return vouched.items() <= given.items()
     return vouched == given or not (given or terms.purpose == "restore")
 
 

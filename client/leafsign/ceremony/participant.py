@@ -228,8 +228,8 @@ class Participant:
         skip = self._intent.accept_skip or talk.identity in self._approver.skips
         code = self._approver.code(self.view, needed=skip)
         return talk, Arrival(
-            talk.identity_key, talk.adapter_key, new, label, skip, self._stays, only_look, code
-        )
+            talk.identity_key, talk.adapter_key, new, label, skip, self._stays, only_look
+        ).with_code(code)
 
     def _is_staying(self, talk: Conversation, slot: Slot) -> bool | None:
         """Where any token may be put in a port, the command line cannot say which old ones get a new share."""

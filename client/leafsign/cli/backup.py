@@ -1,6 +1,8 @@
 """`share export`: the keyring as an offline backup."""
 
 import hashlib
+import os
+import stat
 from pathlib import Path
 
 import click
@@ -14,7 +16,7 @@ from leafsign.files import read_file
 from leafsign_core import codec
 from leafsign_core.admin import View
 from leafsign_core.errors import BadInput
-from leafsign_core.keyring import short
+from leafsign_core.keyring import shown
 from leafsign_core.link import kem
 from leafsign_core.sharing.rtss import Share
 from leafsign_core.terms import EXPORT_CONTEXT, Proposal
@@ -71,9 +73,9 @@ def _all_shares(presenter: Presenter, out: str, form: str) -> tuple[View, list[P
     ticket = Path(out, _TICKET)
     key = _ticket_key(ticket)
     digest = hashlib.sha256(key.public).digest()
-    note(f"ticket {short(digest)}: holders should see the same in the terms")
+    note(f"ticket {shown(digest)}: holders should see the same in the terms")
     finished = (
-        view for view in Admin(wire.admin()).recent() if view.terms.ticket == digest and view.state == "done"
+        view for view in Admin(wire.admin()).recent() if view.terms.ticket == digest and view.sealed_export
     )
     view = next(finished, None) or presenter.open(Proposal("export", ticket=key.public))
     if view.state != "done":
@@ -87,6 +89,11 @@ def _all_shares(presenter: Presenter, out: str, form: str) -> tuple[View, list[P
 def _ticket_key(path: Path) -> kem.PrivateKey:
     if not path.exists():
         share_files.write_private(path.parent, {path.name: _TITLE + kem.new_seed()})
+    found = path.lstat()
+    if found.st_uid != os.geteuid() or not stat.S_ISREG(found.st_mode):
+        raise BadInput(
+            f"{path} is not your own ticket, so another user could read the shares", "choose another folder"
+        )
     data = read_file(path)
     if not data.startswith(_TITLE) or len(data) != len(_TITLE) + kem.SEED_SIZE:
         raise BadInput(f"{path} is not a ticket that this release knows", "choose another folder")

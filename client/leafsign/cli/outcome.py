@@ -8,10 +8,22 @@ from leafsign.cli.output import note, say_folded, say_json
 from leafsign.cli.terminal import code_advice, names
 from leafsign_core import wording
 from leafsign_core.admin import View
+from leafsign_core.errors import DaemonError
 from leafsign_core.text import quoted
 
 
 def report(view: View, *, as_json: bool) -> None:
+    try:
+        _report(view, as_json)
+    except (LookupError, TypeError, ValueError, AttributeError):
+        raise _senseless() from None
+
+
+def _senseless() -> DaemonError:
+    return DaemonError("the daemon's account of the ceremony makes no sense", "check which socket this is")
+
+
+def _report(view: View, as_json: bool) -> None:
     facts = as_dict(view)
     if view.state == "done" and "keys" in facts["result"]:
         keys = wire.admin().json("GET", "/v1/status")["keys"]
@@ -30,6 +42,10 @@ def report(view: View, *, as_json: bool) -> None:
 
 def as_dict(view: View) -> dict[str, Any]:
     terms = view.terms
+    try:
+        result = json.loads(view.result)
+    except (ValueError, RecursionError):
+        raise _senseless() from None
     return {
         "id": view.id,
         "purpose": terms.purpose,
@@ -47,7 +63,7 @@ def as_dict(view: View) -> dict[str, Any]:
         "again": [each.label for each in view.again],
         "notices": list(view.notices),
         "deadline": view.deadline,
-        "result": json.loads(view.result),
+        "result": result,
     }
 
 

@@ -14,6 +14,7 @@ from leafsign.tokens.conversation import Conversation, converse
 from leafsign.tokens.port import Port
 from leafsign_core.errors import BadInput, TokenError
 from leafsign_core.keyring import Mark
+from leafsign_core.sharing import rtss
 from leafsign_core.terms import NextLeaf, Proposal
 from leafsign_core.text import quoted
 
@@ -24,7 +25,7 @@ from leafsign_core.text import quoted
     "--next-leaf",
     metavar="KEY=N",
     multiple=True,
-    help="Each key's lowest safe leaf, where no quorum knows it.",
+    help="With --backup: each key's lowest safe leaf.",
 )
 @set_options(required=False)
 @token_options(new_tokens=True, labels=True)
@@ -44,15 +45,15 @@ def recover(
     """
     leaves = next_leaves(next_leaf)
     if not backup:
-        if threshold or shares or holders or any(slot.new for slot in presenter.slots):
-            raise BadInput("those options go with --backup", "tokens know their own set; give only --token")
-        presenter.run(Proposal("recover", next_leaves=leaves))
+        if leaves or threshold or shares or holders or any(slot.new for slot in presenter.slots):
+            raise BadInput("those options go with --backup", "tokens know their own marks; give only --token")
+        presenter.run(Proposal("recover"))
         return
     if threshold is None or shares is None:
         raise BadInput(
             "a backup goes to new tokens", "add --threshold M --shares N and a --new-token for each"
         )
-    read = [read_share(path).encode() for path in backup]
+    read = _good_shares(backup)
     survived, keyring = _set_survivors_aside(presenter)
     sharing = new_set(threshold, shares, minority, holders, len(presenter.slots))
     presenter.run(
@@ -65,7 +66,7 @@ def recover(
 @click.option(
     "--from", "source", required=True, metavar="PORT", help="An old token that still knows the key."
 )
-@click.option("--next-leaf", type=click.IntRange(0), required=True, metavar="N", help="Its lowest safe leaf.")
+@click.option("--next-leaf", type=click.IntRange(1), required=True, metavar="N", help="Its lowest safe leaf.")
 @token_options()
 def recover_key(presenter: Presenter, name: str, source: str, next_leaf: int) -> None:
     """Take back a key that a restored backup did not hold, with a quorum's approval."""
@@ -83,6 +84,12 @@ def recover_key(presenter: Presenter, name: str, source: str, next_leaf: int) ->
         ]
     leaves, keyring = (NextLeaf(marks[0].descriptor.name, next_leaf),), talk.info.shown.share_set.keyring
     presenter.run(Proposal("key create", next_leaves=leaves, survived=marks, survived_in=keyring))
+
+
+def _good_shares(paths: tuple[str, ...]) -> list[bytes]:
+    shares = [read_share(path) for path in paths]
+    result = rtss.combine(shares, names=paths)
+    return [share.encode() for at, share in enumerate(shares) if at not in (*result.bad, *result.repeated)]
 
 
 def _set_survivors_aside(presenter: Presenter) -> tuple[tuple[Mark, ...], bytes]:

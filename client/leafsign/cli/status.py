@@ -62,7 +62,7 @@ def status(as_json: bool) -> None:
     say(f"state:    {report['state']}{problem}{advice.get(report['state'], '')}")
     say(f"kernel:   {report['kernel']}")
     unproven = report["keyring"] and not report["signer"]["certified"]
-    say(f"signer:   {report['signer']['id'][:16]}{', not certified' if unproven else ''}")
+    say(f"signer:   {report['signer']['id'][:32]}{', not certified' if unproven else ''}")
     if report["keyring"]:
         _say_keyring(report["keyring"])
     if view:

@@ -2,6 +2,7 @@
 
 import contextlib
 import getpass
+import re
 import sys
 import termios
 import time
@@ -40,10 +41,15 @@ def read_pin_file(path: str) -> str:
 def read_code_file(path: str) -> str:
     lines = _lines(path)
     if len(lines) != 1:
-        raise BadInput(
-            f"{path} has {len(lines)} lines of text", "a code file holds the ceremony's code alone"
-        )
-    return lines[0]
+        problem = f"has {len(lines)} lines of text" if lines else "is empty"
+        raise BadInput(f"{path} {problem}", "a code file holds the ceremony's code alone")
+    return _code_in(lines[0])
+
+
+def _code_in(text: str) -> str:
+    """The opener may pass on the whole line of `code_advice`."""
+    whole_line = re.match(r"\s*code: +(\S+)", text)
+    return whole_line[1] if whole_line else text.strip()
 
 
 @contextlib.contextmanager
@@ -160,7 +166,7 @@ class Terminal:
         if not self.attended:
             return None
         with _terminal("give the code with --code-file FILE"):
-            return getpass.getpass(folded(f"The ceremony's code, from user {quoted(opener)}: ")).strip()
+            return _code_in(getpass.getpass(folded(f"The ceremony's code, from user {quoted(opener)}: ")))
 
     def agrees(self, question: str) -> bool:
         self._asked_for = ""  # What is wanted next is said again, below the answer.

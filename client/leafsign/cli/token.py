@@ -61,7 +61,7 @@ def info(path: str | None, as_json: bool) -> None:
         say_json(facts)
         return
     for name in _INFO:
-        say_folded(f"{name + ':':10}{_brief(facts, name)}")
+        say_folded(f"{name + ':':10}{facts[name][:32] if name == 'identity' else _brief(facts, name)}")
     for each in facts["shares"]:
         if not each["in_force"]:
             say(f"staged:   share {each['share']} of set {each['set']}, which is {each['standing']}")

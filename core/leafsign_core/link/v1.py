@@ -28,7 +28,6 @@ class _Extras:
     signature: bytes = b""
     handover: custody.Handover | None = None
     holders: tuple[custody.Holder, ...] = ()
-    seal: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -77,12 +76,12 @@ class Retirement:
 
     @classmethod
     def of(cls, new: custody.Retirement) -> "Retirement":
-        extras = _Extras(signature=new.signature, holders=new.holders, seal=new.seal)
+        extras = _Extras(signature=new.signature, holders=new.holders)
         return cls(new.ballot, ShareSet.of(new.successor, extras))
 
     def upgraded(self) -> custody.Retirement:
         extras, successor = self.successor.extras, self.successor.upgraded()
-        return custody.Retirement(self.ballot, successor, extras.holders, extras.seal, extras.signature)
+        return custody.Retirement(self.ballot, successor, extras.holders, extras.signature)
 
 
 @dataclass(frozen=True)

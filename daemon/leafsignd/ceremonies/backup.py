@@ -28,7 +28,9 @@ class Backup:
 
     @classmethod
     def combine(cls, shares: Sequence[bytes]) -> "Backup":
-        secret = rtss.combine([rtss.Share.parse(share) for share in shares]).secret
+        """From the first M. Looking for good shares among bad ones takes long, and is the command's work."""
+        parsed = [rtss.Share.parse(share) for share in shares]
+        secret = rtss.combine(parsed[: parsed[0].threshold if parsed else 0]).secret
         if not secret.startswith(_TITLE[:-2]):
             raise BadInput("these shares hold no keyring backup", "use the files of `leafsign share export`")
         if not secret.startswith(_TITLE):

@@ -6,6 +6,7 @@ Invariants:
 """
 
 import os
+import re
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
@@ -27,6 +28,9 @@ from leafsignd.policy import Caller
 from leafsignd.signer import Signer
 from leafsignd.state import Key, Keyring
 from leafsignd.store import Store
+
+_LOG_SEARCH = 64 << 20
+_KEYRING_IN_LOG = re.compile(rb'"state":"done","keyring":"([0-9a-f]{64})"')
 
 
 @dataclass
@@ -50,6 +54,14 @@ class Context:
         ):
             return found
         return None
+
+    def keyring_id(self) -> bytes:
+        """The keyring that this folder is for; empty if it has never had one. The log knows a damaged one's."""
+        if self.store.keyring:
+            return self.store.keyring.share_set.keyring
+        lines = (line for _, line in self.log.newest(_LOG_SEARCH)) if self.store.damage else ()
+        found = next(filter(None, map(_KEYRING_IN_LOG.search, lines)), None)
+        return bytes.fromhex(found[1].decode()) if found else b""
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,8 @@ class CreateKey(Quorum):
             descriptor = proposal.survived[0].descriptor
             self._key = Key(descriptor, descriptor.name, draft=True)
             self._floor = vouched_floors({descriptor.name: proposal.survived[0]}, proposal)[descriptor.name]
+            if not self._floor:  # The terms would read as those of a new key.
+                raise BadInput("a key is never taken back at leaf 0", "give --next-leaf 1 or more")
         else:
             raise BadInput("that is no key of this keyring", "name a token that this keyring has replaced")
         if self._key.name in self.keyring.by_name:
@@ -73,7 +75,8 @@ class CreateKey(Quorum):
             self.proposal.survived or sum(key.draft for key in keyring.keys) >= MAX_DRAFTS
         ):
             return False
-        if self._key.id not in keyring.by_id:
+        # A key that is taken back leaves no draft: `key create` would finish that one from leaf 0.
+        if self._key.id not in keyring.by_id and not self.proposal.survived:
             self.save(keyring.with_key(self._key))
         yield m.Reserve(record.share_set.id, (m.Wanted(self._key.descriptor, self._floor, 0),))
         return True

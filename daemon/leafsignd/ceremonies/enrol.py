@@ -98,6 +98,10 @@ class _Enrol(Ceremony):
             else []
         )
 
+    def wipe(self) -> None:
+        super().wipe()
+        self._dealt = []
+
     def secrets(self) -> list[Secret]:
         return [*super().secrets(), *self._dealt]
 
@@ -123,7 +127,7 @@ class Restore(_Enrol):
         super().__init__(context, proposal, opener)
         backup = Backup.combine(shares)
         master, disk = Master(Secret.of(backup.seed)), context.store.keyring
-        if disk and disk.share_set.keyring != master.keyring_id:
+        if context.keyring_id() not in (b"", master.keyring_id):
             raise BadInput("the backup is of another keyring than this daemon's", "use an empty state folder")
         if proposal.survived_in not in (b"", master.keyring_id):
             raise TokenError(

@@ -11,7 +11,7 @@ from typing import Any
 
 from leafsign_core.custody import MAX_REVOCATIONS, Handover, Revocation, ShareRecord
 from leafsign_core.errors import NotAllowed, TokenError
-from leafsign_core.keyring import Descriptor, Mark, ShareSet, short
+from leafsign_core.keyring import MAX_KEYS, Mark, ShareSet, short
 from leafsign_core.link import messages as m
 from leafsign_core.terms import KeyTerms, Proposal, Terms
 from leafsignd import leases
@@ -26,7 +26,7 @@ from leafsignd.state import Key, Keyring
 class _Heard:
     """From tokens: keys that the disk lacks, far marks that a holder wants followed, and a later set."""
 
-    keys: dict[bytes, Descriptor] = field(default_factory=dict)
+    keys: dict[bytes, Mark] = field(default_factory=dict)
     skips: dict[bytes, int] = field(default_factory=dict)
     share_set: ShareSet | None = None
 
@@ -46,6 +46,7 @@ class Gathering(Ceremony):
         # in `_heard` only until the next token comes.
         self._believed = self._heard = _Heard()
         self._marks: dict[bytes, int] = {}
+        self.room_for_keys = MAX_KEYS
 
     @property
     def share_set(self) -> ShareSet:
@@ -54,6 +55,10 @@ class Gathering(Ceremony):
     def known(self) -> Keyring:
         """The disk's keyring, with the keys that tokens have shown."""
         return _with_keys(self.keyring, self._heard)
+
+    def is_new(self, key_id: bytes) -> bool:
+        """Whether this ceremony has the key from a token, and not from the disk."""
+        return key_id in self._heard.keys
 
     def before(self, key: Key) -> Key:
         """The key as it was before this ceremony asked for any of its leaves."""
@@ -64,7 +69,13 @@ class Gathering(Ceremony):
         return KeyTerms(key.descriptor, key.name, self.before(key).floor, skip_to, signatures)
 
     def draft_terms(self) -> Terms:
-        return self.terms_for(self.share_set.keyring, self.share_set.id, **self.particulars())
+        particulars = self.particulars()
+        own = {key.descriptor.id: key for key in particulars.get("keys", ())}
+        skipped = (
+            self.key_terms(self.known().by_id[key_id]) for key_id in self._heard.skips if key_id not in own
+        )
+        particulars["keys"] = (*own.values(), *skipped)
+        return self.terms_for(self.share_set.keyring, self.share_set.id, **particulars)
 
     def particulars(self) -> dict[str, Any]:
         """The fields of the terms that belong to this purpose."""
@@ -83,10 +94,12 @@ class Gathering(Ceremony):
 
     def look(self, token: Token) -> None:
         tokens.require_genuine(token, self.keyring.share_set.keyring)
-        self.hear(token, self.look_for_later_set(token))
-        if record := self.record_of(token):
-            self.check(token, record)
-        self.revise()
+        try:
+            self.hear(token, self.look_for_later_set(token))
+            if record := self.record_of(token):
+                self.check(token, record)
+        finally:
+            self.revise()
 
     def check(self, token: Token, record: ShareRecord) -> None:
         """Refuse a token of the set before its holder types a PIN."""
@@ -127,6 +140,7 @@ class Gathering(Ceremony):
         handover = self.keyring.handover
         yield from self.approve(token, record.holder.label)
         share = yield from tokens.read_share(token, record, handover.seal if handover else b"")
+        self._is_on_record(token, record)  # Another token may have shown this share meanwhile.
         self.believe(token)
         if record.share_set != self.keyring.share_set:
             marks = tuple(Mark(each.descriptor, each.mark) for each in token.info.keys)
@@ -144,13 +158,17 @@ class Gathering(Ceremony):
         for mark in token.info.keys:
             key, free = known.by_id[mark.descriptor.id], mark.first_free(self.nonce)
             before = self.before(key)
-            if key.id in self._heard.keys and key.id not in self._marks:
+            if self.is_new(key.id) and key.id not in self._marks:
                 self.notice(f'learnt key "{key.name}" from {token}')
                 self.notice_oddities(key)
             if key.draft or self._is_beyond_terms(key, free, self._heard):
                 continue
             self._marks[key.id] = max(free, self._marks.get(key.id, 0))
-            if before.floor < free != before.stray and not leases.is_far_ahead(before, free):
+            if (
+                before.floor < free
+                and not leases.is_stray(before, free)
+                and not leases.is_far_ahead(before, free)
+            ):
                 self.notice(
                     f'{token} is ahead of this disk on key "{key.name}" (leaf {free:,}, not {before.floor:,}): '
                     "the disk was restored from a backup, or another signer is in use; carrying on beyond its mark",
@@ -170,7 +188,8 @@ class Gathering(Ceremony):
         )
 
     def highest_mark(self, key: Key) -> int:
-        return max(self.before(key).floor, self._marks.get(key.id, 0))
+        learnt = self._heard.keys.get(key.id)  # A key is never taken from a token without its mark.
+        return max(self.before(key).floor, self._marks.get(key.id, 0), learnt.mark if learnt else 0)
 
     def caught_up(self) -> Keyring:
         """The keyring beyond the marks of the tokens that approved. Only for when they are a quorum."""
@@ -195,15 +214,24 @@ class Gathering(Ceremony):
     def _with_word_of(self, token: Token, heard: _Heard) -> _Heard:
         disk = self.keyring.by_id
         new = {
-            mark.descriptor.id: mark.descriptor
+            mark.descriptor.id: Mark(mark.descriptor, mark.first_free(self.nonce))
             for mark in token.info.keys
             if (key := disk.get(mark.descriptor.id)) is None or (key.draft and mark.mark)
         }
-        heard = replace(heard, keys={**heard.keys, **new}, skips=dict(heard.skips))
+        heard = replace(
+            heard,
+            keys=heard.keys | {key_id: mark for key_id, mark in new.items() if key_id not in heard.keys},
+            skips=dict(heard.skips),
+        )
+        if new and len({*disk, *heard.keys}) > self.room_for_keys:
+            raise TokenError(
+                f"{token} knows more keys than there is room for", "leave it out", code="too-many-keys"
+            )
         known = _with_keys(self.keyring, heard)
         for mark in token.info.keys:
             key, free = known.by_id[mark.descriptor.id], mark.first_free(self.nonce)
-            if (heard.share_set or self.must_follow(key)) and self._is_beyond_terms(key, free, heard):
+            follows = heard.share_set or key.id in new or self.must_follow(key)
+            if follows and self._is_beyond_terms(key, free, heard):
                 if not token.choices.accept_skip:
                     skipped = mark.mark - self.before(key).floor
                     raise tokens.far_ahead(token, key.name, key.descriptor.params.top.leaves, skipped)
@@ -230,6 +258,6 @@ class Gathering(Ceremony):
 
 
 def _with_keys(keyring: Keyring, heard: _Heard) -> Keyring:
-    for descriptor in heard.keys.values():
-        keyring = keyring.with_floor(descriptor, 0)
+    for mark in heard.keys.values():
+        keyring = keyring.with_floor(mark.descriptor, 0)
     return keyring

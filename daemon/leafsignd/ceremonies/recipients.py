@@ -37,6 +37,15 @@ class Recipients:
             raise TokenError(
                 f"all {self.new_set.shares} shares have their token", "present one of those again"
             )
+        if (
+            token.user
+            and sum(each.named_by == token.user for each in self.listed) + 1 == self.new_set.threshold > 1
+        ):
+            raise TokenError(
+                f"with this token, user {quoted(token.user)} alone would have a quorum of the new shares",
+                "have each holder join as their own user, or have the opener present the token",
+                code="too-many-shares",
+            )
         # Labels that would be shown alike are one label.
         taken = {quoted(each.holder.label) for each in self.listed}
         free = [name for name in self._names if quoted(name) not in taken]

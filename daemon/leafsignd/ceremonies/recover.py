@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 
-from leafsign_core.custody import MAX_REVOCATIONS, Handover, ShareRecord
+from leafsign_core.custody import MAX_REVOCATIONS, Handover, Holder, ShareRecord
 from leafsign_core.errors import TokenError
 from leafsign_core.keyring import Mark, ShareSet
 from leafsign_core.memory import Secret
 from leafsign_core.terms import KeyTerms, Proposal, Terms
 from leafsignd import leases
 from leafsignd.ceremonies import tokens
-from leafsignd.ceremonies.backup import vouched_floors
 from leafsignd.ceremonies.base import Ceremony, Context, Standing
 from leafsignd.ceremonies.tokens import NOT_IN_FORCE, Script, Token
 from leafsignd.master import Master
@@ -46,22 +45,20 @@ class Recover(Ceremony):
     def __init__(self, context: Context, proposal: Proposal, opener: Caller) -> None:
         super().__init__(context, proposal, opener)
         disk = self._disk = context.store.keyring
-        self._keyring_id = disk.share_set.keyring if disk else b""
+        self._keyring_id = self._expected = context.keyring_id()
         self._lines = {disk.share_set.line: _Line(disk.share_set, disk.handover)} if disk else {}
+        self._recovered: tuple[Holder, ...] = ()
         self._skips: dict[bytes, Mark] = {}
-        self._vouched: tuple[Mark, ...] = ()
 
     def draft_terms(self) -> Terms:
-        keys = {
-            each.descriptor.id: KeyTerms(each.descriptor, each.descriptor.name, each.mark)
-            for each in self._vouched
-        }
-        for key_id, mark in self._skips.items():
-            keys[key_id] = KeyTerms(mark.descriptor, mark.descriptor.name, self._floor(key_id), mark.mark)
-        return self.terms_for(self._keyring_id, b"", keys=tuple(keys.values()))
+        keys = tuple(
+            KeyTerms(mark.descriptor, mark.descriptor.name, self._floor(key_id), mark.mark)
+            for key_id, mark in self._skips.items()
+        )
+        return self.terms_for(self._keyring_id, b"", keys=keys)
 
-    def lapse(self) -> None:
-        super().lapse()
+    def wipe(self) -> None:
+        super().wipe()
         for line in self._lines.values():
             line.approvals = {}
 
@@ -69,7 +66,7 @@ class Recover(Ceremony):
         line = self._best()
         if line is None:
             return Standing("to approve", 1)
-        believed = tuple(each.record.holder for each in self._believed(line))
+        believed = tuple(each.record.holder for each in self._believed(line)) or self._recovered
         doubted = tuple(
             each.record.holder for each in line.approvals.values() if each.record.holder not in believed
         )
@@ -78,18 +75,16 @@ class Recover(Ceremony):
 
     def look(self, token: Token) -> None:
         info = token.info
-        if not info.has_pin:
+        if not info.records:
             raise TokenError(
                 f"{token} holds no share", "present a token of the current set", code="blank-token"
             )
         # Until there is a disk or an approval to go by, any keyring may be the one that is meant.
-        tokens.require_genuine(token, self._keyring_id if self._disk or self.touched else b"")
+        tokens.require_genuine(token, self._keyring_id if self.touched else self._expected)
         if (keyring_id := info.records[0].share_set.keyring) != self._keyring_id:
-            self._keyring_id, self._lines, self._skips, self._vouched = keyring_id, {}, {}, ()
+            self._keyring_id, self._lines, self._skips = keyring_id, {}, {}
         if info.in_force and info.handover and info.in_force.share_set.is_certified:
             self._meet(info.in_force.share_set, info.handover)
-        if self.proposal.next_leaves and info.retired:
-            self._vouch_for_successor(token)
         if record := self._record_of(token):
             self._check_identity(token, record)
             if token.choices.accept_skip:
@@ -114,11 +109,6 @@ class Recover(Ceremony):
         )
         self._meet(share_set, None)  # A set of version 1 counts only now that the token has proved its share.
         self._lines[share_set.line].approvals[holder.index] = _Approval(token, record, share)
-        if token.info.retired and token.info.staged and record == token.info.share:
-            self.notice(
-                f"{token} was retired by an unfinished reshare; if too few old tokens are left, "
-                "`leafsign recover --next-leaf KEY=N` takes it with the new ones"
-            )
         return "accepted"
 
     def _refuse_if_doubted(self, token: Token, record: ShareRecord) -> None:
@@ -151,20 +141,6 @@ class Recover(Ceremony):
                 each.share.wipe()
             self._lines[share_set.line] = _Line(share_set, handover)
             self.round += 1
-
-    def _vouch_for_successor(self, token: Token) -> None:
-        """The last resort for a reshare that lost its disk and every token that had heard of the handover."""
-        retired = token.info.retired
-        assert retired is not None
-        if (
-            retired.successor.keyring == self._keyring_id
-            and retired.is_genuine()
-            and self._is_later(retired.successor)
-        ):
-            marks = {mark.descriptor.name: mark for mark in token.info.keys}
-            floors = vouched_floors(marks, self.proposal)
-            self._vouched = tuple(Mark(mark.descriptor, floors[name]) for name, mark in marks.items())
-            self._meet(retired.successor, Handover(retired.successor, self._vouched, retired.seal))
 
     def _check_identity(self, token: Token, record: ShareRecord) -> None:
         disk = self._disk
@@ -220,9 +196,8 @@ class Recover(Ceremony):
         for mark in sorted(marks, key=lambda mark: (-mark.mark, -known.count(mark.descriptor))):
             keyring = keyring.with_floor(mark.descriptor, mark.mark)
         self.shares = {each.record.holder.index: each.share for each in believed}
-        handover = line.handover or Handover(line.share_set, ())
         self.master = Master.combine(line.share_set, self.shares.values())
-        keyring = keyring.with_handover(self.master.sign(handover))
+        keyring = keyring.with_handover(line.handover or Handover(line.share_set, ()))
         for each in believed:
             keyring = keyring.with_confirmed(each.record.holder, now)
         revoked = (
@@ -231,6 +206,7 @@ class Recover(Ceremony):
         keyring = replace(
             keyring, revoked=tuple(dict.fromkeys((*keyring.revoked, *revoked)))[:MAX_REVOCATIONS]
         )
+        self._recovered = tuple(each.record.holder for each in believed)
         self._notice_gaps(keyring, believed)
         self.save(self.certified(keyring))
         super().prepare()

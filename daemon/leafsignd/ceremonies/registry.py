@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 
 from leafsign_core import wording
-from leafsign_core.admin import Failure, View, make_code
+from leafsign_core.admin import Arrival, Failure, View, make_code
 from leafsign_core.errors import BadInput, LeafsignError, NotAllowed
 from leafsign_core.terms import Proposal
 from leafsign_core.text import quoted
@@ -124,8 +124,9 @@ class Ceremonies:
         log.flush()
 
 
-def require_opener_or_code(ceremony: Ceremony, caller: Caller, code: str) -> None:
-    if caller.uid != ceremony.opener.uid and not hmac.compare_digest(code.encode(), ceremony.code.encode()):
+def require_opener_or_code(ceremony: Ceremony, caller: Caller, arrival: Arrival) -> None:
+    proof = arrival.with_code(ceremony.code).code_proof
+    if caller.uid != ceremony.opener.uid and not hmac.compare_digest(arrival.code_proof, proof):
         raise NotAllowed(
             f"user {quoted(ceremony.opener.name)} opened this ceremony, and other users need its code for that",
             "if you expected this ceremony, ask the opener for the code; if not, run `leafsign cancel`",
@@ -157,7 +158,7 @@ def view(ceremony: Ceremony, caller: Caller, *, opened_now: bool = False) -> Vie
         left_behind=tuple(ceremony.left_behind),
         progress=ceremony.trees.progress,
         result=json.dumps(ceremony.result),
-        sealed_export=ceremony.sealed_export,
+        sealed_export=ceremony.sealed_export if yours else b"",
         failure=Failure.of(ceremony.error) if ceremony.error else None,
         yours=yours,
         code=ceremony.code if yours else "",

@@ -2,7 +2,7 @@
 
 Invariants:
 - No share is dealt until the terms name every new token, and enough old holders have approved them.
-- A staged share is sealed, and the seal is first given out with a retirement. Abandoned before that, a reshare
+- A staged share is sealed, and only the handover gives out the seal. A reshare that never takes effect
   leaves nothing of worth behind.
 - No new token grants before the old set has lost its quorum, and none starts below any old lease.
 - No old token is retired before the new shares have been read back, and none gives up its old share before
@@ -47,7 +47,7 @@ class Reshare(Gathering):
         self._leavers: dict[bytes, Holder] = {}
         self._old_holders: tuple[Holder, ...] = ()
         self._staged_on: dict[bytes, Holder] = {}
-        self._seal_is_out = False
+        self._has_retired = False
         self._begin()
 
     def _begin(self) -> None:
@@ -69,12 +69,11 @@ class Reshare(Gathering):
         self._begin()
 
     def particulars(self) -> dict[str, Any]:
-        keys = tuple(terms for key in self.known().keys if (terms := self.key_terms(key)).skip_to)
         if self._unfinished is None:
-            return {"keys": keys, "new_set": self._recipients.new_set, "recipients": self._recipients.listed}
+            return {"new_set": self._recipients.new_set, "recipients": self._recipients.listed}
         successor, recipients = self._unfinished.successor, tuple(map(Recipient, self._unfinished.holders))
         new_set = NewSet(successor.threshold, successor.shares, successor.is_minority)
-        return {"keys": keys, "new_set": new_set, "recipients": recipients, "successor": successor.id}
+        return {"new_set": new_set, "recipients": recipients, "successor": successor.id}
 
     def must_follow(self, key: Key) -> bool:
         return True
@@ -126,7 +125,8 @@ class Reshare(Gathering):
     def _look_for_other_attempts(self, token: Token) -> None:
         info, other = token.info, token.info.retired
         if info.promised > self._ballot:
-            if info.promised[0] >= 0x80:
+            # The limit grows with time, so a token that follows a liar up to it is soon below it again.
+            if int.from_bytes(info.promised[:8]) > self.context.clock() * 2**20:
                 raise TokenError(f"{token} has promised a ballot that no reshare could reach", "leave it out")
             self._attempt = int.from_bytes(info.promised[:8])
             self.lapse()
@@ -222,8 +222,11 @@ class Reshare(Gathering):
     def _find_staged(self, token: Token, unfinished: Retirement) -> Script[Did]:
         if (record := token.info.record_in(unfinished.successor.id)) is None:
             return None
+        token.require_room_for(self.known().keys)
         yield from self.approve(token, record.holder.label)
-        self._new_shares[record.holder.index] = yield from tokens.read_share(token, record, unfinished.seal)
+        earlier = self._earlier_handover
+        seal = self.master.seal(record.share_set) if self.master else earlier.seal if earlier else b""
+        self._new_shares[record.holder.index] = yield from tokens.read_share(token, record, seal)
         self.believe(token)  # If the new set has granted, this is where that shows.
         if record == token.info.in_force:
             self._successor = record.share_set
@@ -233,17 +236,15 @@ class Reshare(Gathering):
     def _has_staged(self, token: Token, holder: Holder) -> Did:
         if self.record_of(token):
             self._stayers.add(token.identity)
+        self.room_for_keys = min(self.room_for_keys, token.limits.keys)  # Or it could not take the handover.
         return holder, "holds its new share"
 
     def _retire(self, token: Token) -> Script[Did]:
         if (record := self.record_of(token)) is None or self._successor is None:
             return None
         yield from self.admit(token, record)  # Its marks are final from here on.
-        master, self._seal_is_out = self.require_master(), True
-        retirement = Retirement(
-            self._ballot, self._successor, self.terms.holders, master.seal(self._successor)
-        )
-        yield m.Retire(record.share_set.id, master.sign(retirement))
+        retirement, self._has_retired = Retirement(self._ballot, self._successor, self.terms.holders), True
+        yield m.Retire(record.share_set.id, self.require_master().sign(retirement))
         self._leavers[token.identity] = record.holder
         return record.holder, "retired its old share"
 
@@ -326,7 +327,7 @@ class Reshare(Gathering):
             return [
                 "the new set is in force; a new token that still shows as staged joins it at its next unlock"
             ]
-        if self._seal_is_out or self._unfinished:
+        if self._has_retired or self._unfinished:
             return [
                 "an old token is retired: reset no token, and run the same `leafsign reshare` again to finish"
             ]
@@ -335,6 +336,10 @@ class Reshare(Gathering):
             if staged
             else []
         )
+
+    def wipe(self) -> None:
+        super().wipe()
+        self._dealt, self._new_shares = [], {}
 
     def secrets(self) -> list[Secret]:
         return [*super().secrets(), *self._dealt, *self._new_shares.values()]

@@ -53,7 +53,7 @@ class Unlock(Quorum):
 
     def particulars(self) -> dict[str, Any]:
         keys = (self.key_terms(key, self._signatures(key)) for key in self._wanted())
-        return {"keys": tuple(key for key in keys if key.signatures or key.skip_to)}
+        return {"keys": tuple(key for key in keys if key.signatures)}
 
     def must_follow(self, key: Key) -> bool:
         return (
@@ -78,7 +78,10 @@ class Unlock(Quorum):
         return super().has_acted(holder) and all(each.covered_by(holder.index) for each in requests)
 
     def act(self, token: Token, record: ShareRecord) -> Script[bool]:
-        requests, index = [self._request(key) for key in self.terms.keys], record.holder.index
+        requests, index = (
+            [self._request(key) for key in self.terms.keys if key.signatures],
+            record.holder.index,
+        )
         keyring = self._with_floors(requests) if self.has_quorum else self._with_early_grant(token, requests)
         if keyring is None:
             return False
@@ -111,9 +114,9 @@ class Unlock(Quorum):
         return keyring
 
     def _with_early_grant(self, token: Token, requests: list[LeaseRequest]) -> Keyring | None:
-        if any(key.skip_to for key in self.terms.keys):
-            return None
-        keyring, share_set = self.known(), self.share_set
+        keyring, share_set = self.keyring, self.share_set
+        if any(key.skip_to or self.is_new(key.descriptor.id) for key in self.terms.keys):
+            return None  # One token's word gives up no leaves, and adds no key.
         others_suffice = len({*self._early, token.identity}) <= share_set.shares - share_set.threshold
         for request in requests:
             key = keyring.by_id[request.descriptor.id]

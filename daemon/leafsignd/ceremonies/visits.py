@@ -97,7 +97,7 @@ class Visit:
 
     def _require_access(self) -> None:
         if self.ceremony.terms.needs_code or self._arrival.accept_skip:
-            registry.require_opener_or_code(self.ceremony, self.caller, self._arrival.code)
+            registry.require_opener_or_code(self.ceremony, self.caller, self._arrival)
 
     def _record(self, token: Token, outcome: str) -> None:
         if not self._arrival.only_look:
