@@ -76,7 +76,7 @@ def test_approval_lapses_when_an_unlock_gains_a_key(site):
     second = at_terminal(site, ["join", *ports(site, 0)], ("PIN for", PIN))
     assert site.status()["locked"] and "1 more token is needed" in second
     assert '"boot"' in second.split("PIN for")[0]
-    assert 'unlocked key "boot"' in site.run("join", *site.tokens(2)).stdout
+    assert 'unlocked key "boot"' in site.run("join", *site.tokens(2, 0)).stdout
 
 
 def test_waiting_holder_is_shown_changed_terms_and_asked_again(site):
@@ -89,6 +89,10 @@ def test_waiting_holder_is_shown_changed_terms_and_asked_again(site):
         between = terminal.expect("PIN for")
         assert '"boot"' in between and "approval has lapsed" in between and site.status()["locked"]
         terminal.answer(": ", PIN)
+        terminal.expect(
+            'waiting for token "holder 1"'
+        )  # It grants a new key only once a quorum has approved.
+        site.run("join", *site.tokens(0))
         assert 'unlocked key "boot"' in terminal.finish()
 
 
