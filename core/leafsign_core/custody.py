@@ -99,7 +99,7 @@ class Handover:
 
     @property
     def statement(self) -> bytes:
-        marks = [(each.descriptor.id, each.mark) for each in self.keys]
+        marks = tuple((each.descriptor.id, each.mark) for each in self.keys)
         return statement("handover", self.share_set.id, marks, self.seal)
 
     def is_genuine(self) -> bool:

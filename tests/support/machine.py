@@ -93,7 +93,7 @@ class History:
         world.now += chance.choice([0, 0, 5, -5])
         if chance.random() < trouble:
             world.power.fail_after(
-                chance.randrange(chance.choice([40, 250])), chance.choice([None, None, errno.EIO])
+                chance.randrange(chance.choice([30, 200])), chance.choice([None, None, errno.EIO])
             )
         with world.surviving(chance.randrange(4)):
             yield signer

@@ -83,7 +83,9 @@ def quick_crypto():
             kem, PrivateKey=_PrivateKey, encrypt=lambda key, text, context: key + context + text
         ),
         mock.patch.multiple(keyring, _share_key=functools.lru_cache(keyring._share_key), is_signed=is_signed),
-        mock.patch.object(custody, "is_signed", is_signed),
+        mock.patch.multiple(
+            custody, is_signed=is_signed, statement=functools.lru_cache(4096)(keyring.statement)
+        ),
         mock.patch.object(
             custody.Certificate, "is_genuine", functools.lru_cache(custody.Certificate.is_genuine)
         ),
@@ -93,10 +95,25 @@ def quick_crypto():
     )
 
 
-class ByReference:
-    """In long runs, a record is stored and sent as a short reference to it, in place of its CBOR.
+class _Tunnel:
+    """A message opens only at the other end of the same tunnel."""
 
-    The bytes still go through the real files, checksums and ciphers. What was encoded before still decodes.
+    def __init__(self, secrets, transcript, context, *, host):
+        self._out, self._in = secrets + bytes([host]), secrets + bytes([not host])
+
+    def seal(self, message):
+        return self._out + messages.encode(message)
+
+    def open(self, packet):
+        if not packet.startswith(self._in):
+            raise BadInput("a message does not decrypt")
+        return packet.removeprefix(self._in)
+
+
+class ByReference:
+    """For the state machine: a record is stored and sent as a short reference to it, in place of its CBOR.
+
+    The references go through the real files. What was encoded before still decodes. There is no audit log.
     """
 
     def __init__(self):
@@ -120,5 +137,7 @@ class ByReference:
         users = ("leafsign_token.flash", "leafsignd.store", "leafsign_core.link.tunnel")
         return _patched(
             *(mock.patch(f"{module}.codec", ours) for module in users),
+            mock.patch("leafsign_core.link.tunnel.Cipher", _Tunnel),
+            mock.patch("leafsignd.audit.AuditLog.append", lambda *arguments, **fields: None),
             mock.patch.multiple(messages, encode=self.encode, decode=self._decode_message),
         )

@@ -138,12 +138,12 @@ class Signer:
         self.boot(files)
 
     def boot(self, files):
-        self.disk = Disk(files, self.world.power)
+        self.disk = Disk(files)
         folder = Folder(self.disk, "/state")
         self.service = Service(
             folder, identity.load(folder, identity.NAME), CONFIG, self.world.clock, Builders()
         )
-        self.admin = Admin(self.service)
+        self.admin, self.disk.power = Admin(self.service), self.world.power  # A boot itself is never cut.
 
     @property
     def keyring(self):

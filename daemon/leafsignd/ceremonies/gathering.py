@@ -180,8 +180,9 @@ class Gathering(Ceremony):
                 )
 
     def activate(self, token: Token, record: ShareRecord) -> Script[None]:
-        # With no handover, the floors stand in: they are beyond all that earlier sets leased.
-        yield m.Activate(self.keyring.handover or Handover(record.share_set, self.keyring.marks))
+        # A set of version 1 has no handover. The floors stand in, as they were before this ceremony's grants.
+        floors = tuple(Mark(key.descriptor, self.highest_mark(key)) for key in self.keyring.by_name.values())
+        yield m.Activate(self.keyring.handover or Handover(record.share_set, floors))
         marks = tuple(Mark(each.descriptor, each.mark) for each in token.info.keys)
         token.info = replace(
             token.info, share=record, erased=False, staged=(), retired=None, promised=b"", keys=marks

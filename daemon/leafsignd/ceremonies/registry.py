@@ -125,8 +125,9 @@ class Ceremonies:
 
 
 def require_opener_or_code(ceremony: Ceremony, caller: Caller, arrival: Arrival) -> None:
-    proof = arrival.with_code(ceremony.code).code_proof
-    if caller.uid != ceremony.opener.uid and not hmac.compare_digest(arrival.code_proof, proof):
+    if caller.uid == ceremony.opener.uid:
+        return
+    if not hmac.compare_digest(arrival.code_proof, arrival.with_code(ceremony.code).code_proof):
         raise NotAllowed(
             f"user {quoted(ceremony.opener.name)} opened this ceremony, and other users need its code for that",
             "if you expected this ceremony, ask the opener for the code; if not, run `leafsign cancel`",
