@@ -24,8 +24,10 @@ def test_no_quorum_unlocks_a_revoked_signer_even_after_a_reshare(site):
 
         assert states() == {ours: "this signer", theirs: "served by a token"}
         assert "cannot revoke itself" in site.run("signer", "revoke", ours, status=2).stderr
-        assert f"revoked signer {theirs}" in site.run("signer", "revoke", theirs, *site.tokens(0, 1)).stdout
+        done = site.run("signer", "revoke", theirs, *site.tokens(0, 1))
+        assert f"revoked signer {theirs}" in done.stdout and "check the id" not in done.stderr
         assert states() == {ours: "this signer", theirs: "revoked"}
+        assert "check the id" in site.run("signer", "revoke", "0" * 16, *site.tokens(0, 1)).stderr
 
         def refuses(numbers):
             for pair in itertools.combinations(numbers, 2):

@@ -147,9 +147,13 @@ class Participant:
 
     def _moment(self, slot: Slot) -> object:
         """A token is presented again only once this has changed."""
-        return self.view.round, any(each.identity == slot.identity for each in self.view.again)
+        return self.view.round, self._is_wanted_again(slot)
+
+    def _is_wanted_again(self, slot: Slot) -> bool:
+        return any(each.identity == slot.identity for each in self.view.again)
 
     def _present_or_pass_over(self, slot: Slot) -> None:
+        was_wanted = self._is_wanted_again(slot)
         try:
             self._present(slot)
         except TokenError as error:
@@ -164,7 +168,8 @@ class Participant:
             if error.code in _UNPLUGGED:
                 self._ports.drop(slot.path)
                 return
-        slot.presented_at = self._moment(slot)
+        # A token that its own visit made wanted again gets one more, after the others have had their turn.
+        slot.presented_at = (self.view.round, was_wanted and self._is_wanted_again(slot))
 
     def _present(self, slot: Slot, *, only_look: bool = False) -> None:
         for restarts_left in reversed(range(MAX_RESTARTS)):

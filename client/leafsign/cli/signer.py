@@ -8,6 +8,7 @@ from leafsign.cli.status import any_socket
 from leafsign.cli.token import probe
 from leafsign.tokens.port import candidates
 from leafsign_core.custody import SHORT_ID
+from leafsign_core.errors import BadInput
 from leafsign_core.keyring import short
 from leafsign_core.terms import Proposal
 
@@ -23,6 +24,8 @@ def signer() -> None:
 def list_signers(paths: tuple[str, ...], as_json: bool) -> None:
     """Show this signer, and those that the tokens have served."""
     report = any_socket()[1]
+    if "signer" not in report:
+        raise BadInput("the daemon is older than this `leafsign` command", "upgrade it")
     keyring = report["keyring"] or {"id": None, "revoked_signers": []}
     seen = [talk.info for talk in probe(list(paths) or candidates()).values()]
     ours = [

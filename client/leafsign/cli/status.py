@@ -61,8 +61,9 @@ def status(as_json: bool) -> None:
     problem = f": {report['problem']}" if report["problem"] else ""
     say(f"state:    {report['state']}{problem}{advice.get(report['state'], '')}")
     say(f"kernel:   {report['kernel']}")
-    unproven = report["keyring"] and not report["signer"]["certified"]
-    say(f"signer:   {report['signer']['id'][:32]}{', not certified' if unproven else ''}")
+    if signer := report.get("signer"):  # A build machine may be upgraded before its daemon.
+        unproven = report["keyring"] and not signer["certified"]
+        say(f"signer:   {signer['id'][:32]}{', not certified' if unproven else ''}")
     if report["keyring"]:
         _say_keyring(report["keyring"])
     if view:
@@ -81,13 +82,14 @@ def status(as_json: bool) -> None:
 
 def _say_keyring(keyring: dict[str, Any]) -> None:
     threshold, shares = keyring["threshold"], keyring["shares"]
-    confirmed = sum(bool(each["confirmed"]) for each in keyring["confirmations"])
-    say(f"keyring:  {keyring['id'][:16]}, {threshold} of {shares}, with {confirmed} confirmed")
+    confirmations = keyring.get("confirmations", ())
+    confirmed = f", with {sum(bool(each['confirmed']) for each in confirmations)} confirmed"
+    say(f"keyring:  {keyring['id'][:16]}, {threshold} of {shares}{confirmed if confirmations else ''}")
     say(f"quorum:   {wording.robustness(threshold, shares)}")
-    if not keyring["tokens_certified"]:
+    if not keyring.get("tokens_certified"):
         say("          these shares are of version 1; `leafsign reshare` binds each to its token")
     say_folded(f"holders:  {names(keyring['holders'])}")
-    for each in keyring["confirmations"]:
+    for each in confirmations:
         when = f"confirmed {each['confirmed']}" if each["confirmed"] else "not confirmed"
         holder = quoted(each["holder"]) if each["holder"] else "no token seen"
         say_folded(f"          share {each['share']}, {when}: {holder}")

@@ -40,7 +40,7 @@ def list_tokens(paths: tuple[str, ...], as_json: bool) -> None:
     if as_json:
         say_json(found)
     elif found:
-        names = ("port", "label", "state", "standing", "set", "keyring", "identity")
+        names = ("port", "label", "state", "set", "keyring", "identity", "standing")
         say_table(
             [name.upper() for name in names], ([_brief(each, name) for name in names] for each in found)
         )

@@ -19,6 +19,7 @@ class Revoke(Quorum):
 
     def __init__(self, context: Context, proposal: Proposal, opener: Caller) -> None:
         super().__init__(context, proposal, opener)
+        self._was_served = False
         if proposal.revoke == context.identity.identity[:SHORT_ID]:
             raise BadInput("a signer cannot revoke itself", "run this on a signer that stays")
         if len(self._revoked()) > MAX_REVOCATIONS:
@@ -35,6 +36,7 @@ class Revoke(Quorum):
 
     def check(self, token: Token, record: ShareRecord) -> None:
         tokens.refuse_retired(token, record)
+        self._was_served |= any(each.startswith(self.proposal.revoke) for each in token.info.signers)
         if token.choices.adapter_key:
             raise TokenError(
                 f"{token} speaks protocol 1, and cannot remember a revocation", "upgrade its program"
@@ -49,6 +51,11 @@ class Revoke(Quorum):
         yield m.Revoke(revocation)
         self.result = {"revoked": revocation.signer.hex()}
         return True
+
+    def commit(self) -> None:
+        if not self._was_served:
+            self.notice(f"none of these tokens has served signer {self.proposal.revoke.hex()}: check the id")
+        super().commit()
 
     def if_abandoned(self) -> list[str]:
         return ["too few tokens have stored the revocation: run the command again"] if self.result else []
