@@ -194,9 +194,8 @@ def test_approvals_lapse_when_an_unlock_gains_a_key():
         ["default"],
         ["default", "boot"],
     ]
-    assert ceremony.state == "open" and [each.identity for each in ceremony.standing().joined] == [
-        world.tokens[1].identity
-    ]
+    assert ceremony.state == "open" and list(ceremony.approvals) == [world.tokens[1].identity]
+    assert list(ceremony.shares) == [2]
 
 
 def test_one_holder_cannot_turn_unfinished_keys_into_real_ones():

@@ -15,10 +15,10 @@ from support.world import World
 pytestmark = pytest.mark.usefixtures("quick")
 
 
-def at_every_cut(prepare, act, seeds=(0, 1, 2)):
+def at_every_cut(prepare, act, seeds=(0, 1, 2), stride=1):
     """Yields the world as it boots after each possible cut, with each of several fates for unflushed data."""
     for seed in seeds:
-        for cut in itertools.count():
+        for cut in itertools.count(0, stride):
             world = prepare()
             world.power.fail_after(cut)
             try:
@@ -112,7 +112,8 @@ def test_created_key_is_known_to_every_quorum_or_can_be_created_again():
 
 
 @pytest.mark.parametrize("disk", ["kept", "restored", "lost"])
-def test_reshare_can_always_be_finished(disk):
+@pytest.mark.parametrize("stride", [7, pytest.param(1, marks=pytest.mark.long)])
+def test_reshare_can_always_be_finished(disk, stride):
     fresh = keyring("5/2", tokens=5)
 
     def used():
@@ -124,7 +125,7 @@ def test_reshare_can_always_be_finished(disk):
     def reshare(world):
         return world.signer.reshare(2, world.tokens[:2], [world.tokens[1], *world.tokens[3:]])
 
-    for world in at_every_cut(used, reshare, seeds=[1]):
+    for world in at_every_cut(used, reshare, seeds=[1], stride=stride):
         assert len(world.granting_sets()) <= 1
         if disk == "lost":
             world.signer, tokens = world.rescue()

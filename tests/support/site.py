@@ -164,7 +164,9 @@ class Site:
 
     def unlock(self, signatures=None, tokens=(0, 1), keys=(), accept_skip=False):
         proposal = Proposal("unlock", keys=keys, signatures=signatures)
-        assert self.ceremony(proposal, *tokens, accept_skip=accept_skip).state == "done"
+        view = self.ceremony(proposal, *tokens, accept_skip=accept_skip)
+        assert view.state == "done"
+        return view
 
     def status(self):
         return self.admin.json("GET", "/v1/status")

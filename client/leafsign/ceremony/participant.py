@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from leafsign.ceremony import expectations, receipts
 from leafsign.ceremony.admin import Admin
@@ -114,7 +114,8 @@ class Participant:
                 return
             if not due:
                 labels = (self._label(slot) for slot in self._find_slots())
-                self._person.ask_for(self.view, next(filter(None, labels), None))
+                shown = self.view if self._intent.proposal else replace(self.view, code="")
+                self._person.ask_for(shown, next(filter(None, labels), None))
                 time.sleep(POLL_SECONDS)
                 self._refresh()
             if self._intent.wait:

@@ -73,7 +73,7 @@ def join(presenter: Presenter) -> None:
         )
     if not (presenter.slots or presenter.intent.wait or (view.awaits_opener and view.yours)):
         raise TokenError("no token is plugged in", "name its port with --token PORT", code="no-port")
-    outcome.report(presenter.join(view), as_json=presenter.as_json)
+    outcome.report(presenter.join(view), as_json=presenter.as_json, with_code=False)
 
 
 def _open_ceremony(*, wait: bool) -> View:

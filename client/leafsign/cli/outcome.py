@@ -1,6 +1,7 @@
 """How a ceremony stands or ended, in words and as JSON."""
 
 import json
+from dataclasses import replace
 from typing import Any
 
 from leafsign import wire
@@ -12,9 +13,9 @@ from leafsign_core.errors import DaemonError
 from leafsign_core.text import quoted
 
 
-def report(view: View, *, as_json: bool) -> None:
+def report(view: View, *, as_json: bool, with_code: bool = True) -> None:
     try:
-        _report(view, as_json)
+        _report(view if with_code else replace(view, code=""), as_json)
     except (LookupError, TypeError, ValueError, AttributeError):
         raise _senseless() from None
 
@@ -30,7 +31,7 @@ def _report(view: View, as_json: bool) -> None:
         facts["result"]["fingerprints"] = {
             key["name"]: key["fingerprint"] for key in keys if key["name"] in facts["result"]["keys"]
         }
-    has_code = view.state == "open" and view.yours and view.terms.needs_code
+    has_code = view.state == "open" and view.code and view.yours and view.terms.needs_code
     if as_json:
         say_json({**facts, "code": view.code if has_code else None})
         return

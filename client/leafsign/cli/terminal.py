@@ -138,7 +138,7 @@ class Terminal:
             self._said.add(text)
 
     def ask_for(self, view: View, label: str | None) -> None:
-        if view.yours and view.terms.needs_code and view.code not in self._said:
+        if view.code and view.yours and view.terms.needs_code and view.code not in self._said:
             self._said.add(view.code)
             note_folded(code_advice(view))
         if view.awaits_opener:
