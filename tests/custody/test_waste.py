@@ -25,7 +25,11 @@ def test_one_holder_cannot_use_a_key_up_for_the_others(site):
     assert site.key()["next_leaf"] <= LEAVES // 16
 
 
-@pytest.mark.parametrize(("shares", "others"), [(3, (1, 2)), (2, (0, 1))], ids=["2 of 3", "2 of 2"])
+@pytest.mark.parametrize(
+    ("shares", "others"),
+    [(3, (1, 2)), pytest.param(2, (0, 1), marks=pytest.mark.long)],
+    ids=["2 of 3", "2 of 2"],
+)
 def test_unlocks_with_no_quorum_cost_a_sixteenth_however_often_they_are_repeated(site, shares, others):
     site.init("10/2", shares=shares)
     endings = (lambda: site.run("cancel"), lambda: site.restart(signal.SIGKILL), lambda: site.run("lock"))

@@ -143,7 +143,7 @@ STOPS = {
     "stayer retired, disk has the new set": ("retired retired ready staged staged", (0, 1), (1, 3), None),
     "stayer in force": ("retired ready ready staged staged", (1, 3), (3, 4), (3, 4)),
 }
-QUICK = [("one retired", "kept"), ("one in force", "lost")]
+QUICK = [("one in force", "lost")]  # The stored files of release-1 have "one retired".
 
 
 def upgraded_at(site, stop, disk):

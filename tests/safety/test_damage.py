@@ -25,7 +25,16 @@ def used_world():
     return world
 
 
-@pytest.mark.parametrize(("prefix", "step"), [("keyring", 1), ("nodes-", 7), ("audit-", 23)])
+@pytest.mark.parametrize(
+    ("prefix", "step"),
+    [
+        ("keyring", 5),
+        ("nodes-", 7),
+        ("audit-", 199),
+        pytest.param("keyring", 1, marks=pytest.mark.long),
+        pytest.param("audit-", 23, marks=pytest.mark.long),
+    ],
+)
 def test_damaged_state_is_repaired_or_refused_with_the_files_name(prefix, step):
     tokens, (files,) = used_world().image()
     name = next(name for name in files if name.startswith(prefix))

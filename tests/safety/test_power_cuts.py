@@ -59,8 +59,15 @@ def test_init_leaves_a_whole_keyring_or_none():
     assert outcomes == {0, 1, 2, 3}
 
 
-@pytest.mark.parametrize("levels", ["5/2", "5/2,5/2"])
-@pytest.mark.parametrize("lose_disk", [False, True])
+@pytest.mark.parametrize(
+    ("levels", "lose_disk"),
+    [
+        ("5/2", True),
+        ("5/2,5/2", False),
+        pytest.param("5/2", False, marks=pytest.mark.long),
+        pytest.param("5/2,5/2", True, marks=pytest.mark.long),
+    ],
+)
 def test_unlock_and_sign_never_reuse_a_leaf(levels, lose_disk):
     """With the disk lost afterwards, only what the tokens made durable keeps the promise."""
     for world in at_every_cut(keyring(levels), lambda world: signs_on(world, world.tokens[:2])):
