@@ -214,8 +214,8 @@ def _brief(facts: dict[str, Any], name: str) -> str:
     value = "-" if facts[name] is None else str(facts[name])
     if name == "standing" and {"current", "staged"} <= {each["standing"] for each in facts["shares"]}:
         return "current, and staged"
-    if name == "label":
-        return " ".join(value.split())
+    if name == "label" and facts[name] is not None:
+        return quoted(value)
     return value[:16] if name in ("identity", "keyring") else value
 
 
