@@ -45,8 +45,8 @@ class Key:
 
     @property
     def takes_hours(self) -> bool:
-        """Such a tree is built only when asked for by name: it may be a mistake that was cancelled."""
-        return not self.top and self.descriptor.params.top.h > 20
+        """Such a key is built only when asked for by name: it may be a mistake that was cancelled."""
+        return not self.top and any(level.h > 20 for level in self.descriptor.params.levels)
 
     @cached_property
     def public_key(self) -> bytes:

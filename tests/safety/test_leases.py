@@ -250,9 +250,10 @@ def test_two_keys_of_one_name_are_both_kept_and_reported():
     assert world.signer.key("boot").public_key == real
 
 
-def test_cancelled_key_that_takes_hours_holds_up_no_recovery_or_unlock():
+@pytest.mark.parametrize("levels", ["25/8", "5/2,25/8"])
+def test_cancelled_key_that_takes_hours_holds_up_no_recovery_or_unlock(levels):
     world = World().init()
-    world.signer.create("typo", world.tokens[:1], levels="25/8")
+    world.signer.create("typo", world.tokens[:1], levels=levels)
     world.signer.boot(None)
     assert "takes hours" in world.signer.recover(world.tokens).notices[0]
     assert len(world.signer.unlock(world.tokens).result["leases"]) == 1
