@@ -17,7 +17,6 @@ from pathlib import Path
 import leafsign
 from leafsign_core.lms import _native
 from support.checker import Checker
-from support.command import BIN
 from support.outside import ROOT, require, tool
 from support.site import Rack, Site
 
@@ -55,8 +54,8 @@ class MixedRack(Rack):
         self.old = set(range(16))
 
     def ports(self, *numbers):
-        for number in set(numbers) - set(self.processes):
-            program = (released_bin() if number in self.old else BIN) / "leafsign-token"
+        for number in self.old.intersection(numbers) - set(self.processes):
+            program = released_bin() / "leafsign-token"
             command = [program, "serve", self.flash(number), "--link", self.folder / f"token{number}"]
             with open(self.folder / "tokens.log", "ab") as log:
                 self.processes[number] = subprocess.Popen(command, stderr=log)

@@ -23,8 +23,13 @@ from leafsign.tokens.conversation import Ports
 from leafsign_core.terms import NewKey, NewSet, Proposal
 from support.command import BIN, leafsign
 from support.person import Nobody
+from support.token_process import TokenProcess
 
 PIN = "correct horse 42"
+# Tests save time that a benchmark must not: on the cost of a new PIN, and on aiohttp's reading of every
+# certificate authority, which takes a third of a daemon's start.
+_QUICK = "PYTEST_VERSION" in os.environ
+_DAEMON_ENV = {"SSL_CERT_FILE": os.devnull} if _QUICK else {}
 
 
 def wait_until(condition, seconds=60):
@@ -51,9 +56,8 @@ class Rack:
         links = {number: self.folder / f"token{number}" for number in numbers}
         for number, link in links.items():
             if number not in self.processes:
-                with open(self.folder / "tokens.log", "ab") as log:
-                    command = [BIN / "leafsign-token", "serve", self.flash(number), "--link", link]
-                    self.processes[number] = subprocess.Popen(command, stderr=log)
+                arguments, log = ["serve", self.flash(number), "--link", link], self.folder / "tokens.log"
+                self.processes[number] = TokenProcess(arguments, log, cheap_pins=_QUICK)
         wait_until(lambda: all(link.exists() for link in links.values()))
         return [links[number] for number in numbers]
 
@@ -99,8 +103,8 @@ class Site:
 
     def start(self, *wrapper, env=None, **options):
         with open(self.folder / "daemon.log", "ab") as log:
-            command = [*wrapper, *self.command()]
-            self.daemon = subprocess.Popen(command, stderr=log, env={**os.environ, **(env or {})}, **options)
+            command, env = [*wrapper, *self.command()], {**os.environ, **_DAEMON_ENV, **(env or {})}
+            self.daemon = subprocess.Popen(command, stderr=log, env=env, **options)
         wait_until(self._is_up)
         return self
 
