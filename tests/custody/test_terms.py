@@ -38,7 +38,6 @@ def test_padded_label_cannot_pose_as_a_line(site):
     site.init("10/2").run(*command, *site.tokens(new=(3, 4)))
     for columns in (30, 47):
         screen = at_terminal(site, ["status"], columns=columns).split("KEY  ")[0]
-        screen += at_terminal(site, ["token", "list", *ports(site, 3, 4)], columns=columns)
         screen += at_terminal(site, ["unlock", *ports(site, 0)], status=2, columns=columns)
         with Terminal(site, "join", *ports(site, 0), columns=columns) as terminal:
             screen += terminal.expect("PIN for")
@@ -61,6 +60,8 @@ def test_label_with_quotation_marks_reads_as_one_holder(site):
     assert site.status()["keyring"]["holders"] == tricks
     for command in ("list", "info"):
         assert r'"Bob\", \"Eve"' in site.run("token", command, *ports(site, 0)).stdout
+        screen = at_terminal(site, ["token", command, *ports(site, 2)], columns=50)
+        assert "Di" in screen and max(map(len, screen.splitlines())) <= 50, screen
     for columns in (0, 21):
         with Terminal(site, "join", *ports(site, 1), columns=columns) as terminal:
             joined = terminal.expect("PIN").rpartition("joined:")[2]
