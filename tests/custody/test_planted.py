@@ -1,12 +1,11 @@
 """A stranger who has got a holder to use their socket, or their folder."""
 
 import os
-import subprocess
 import sys
 
 from custody.steps import as_json, flashes
 from support import relay
-from support.command import leafsign
+from support.command import leafsign, running
 from support.site import wait_until
 from support.users import User
 
@@ -15,16 +14,9 @@ def test_relay_cannot_pass_a_strangers_export_off_as_the_holders_own(site):
     stranger = User(site.init("10/2"))
     stranger.run("share", "export", "--out", "loot")
     theirs, before = stranger.home / "admin.sock", flashes(site, 0, 1)
-    with subprocess.Popen(
-        [*stranger.prefix(), sys.executable, relay.__file__, theirs, site.admin_socket]
-    ) as process:
-        try:
-            wait_until(theirs.exists)
-            refused = leafsign(
-                "join", *site.tokens(0, 1), env={"LEAFSIGN_ADMIN_SOCKET": str(theirs)}, status=4
-            )
-        finally:
-            process.terminate()
+    with running([*stranger.prefix(), sys.executable, relay.__file__, theirs, site.admin_socket]):
+        wait_until(theirs.exists)
+        refused = leafsign("join", *site.tokens(0, 1), env={"LEAFSIGN_ADMIN_SOCKET": str(theirs)}, status=4)
     assert "need its code" in refused.stderr and flashes(site, 0, 1) == before
 
 

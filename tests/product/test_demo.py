@@ -7,7 +7,7 @@ from pathlib import Path
 import pyhsslms
 import pytest
 
-from support.command import BIN, leafsign
+from support.command import BIN, leafsign, running
 from support.outside import ROOT, tool
 
 
@@ -20,16 +20,14 @@ def test_demo_signs_an_image_stays_up_for_a_pipeline_and_cleans_up(tmp_path):
     image = tmp_path / "my firmware.bin"
     image.write_bytes(os.urandom(100_000))
     command = [BIN / "leafsign", "demo", image.name, "--keep"]
-    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as demo:
-        try:
-            shown = []
-            while not (line := next(demo.stdout)).startswith("export "):
-                shown.append(line)
-            variables = dict(word.split("=") for word in shlex.split(line)[1:])
-            leafsign("sign", image, env=variables)
-            children = Path(f"/proc/{demo.pid}/task/{demo.pid}/children").read_text().split()
-        finally:
-            demo.terminate()
+    with running(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as demo:
+        shown = []
+        while not (line := next(demo.stdout)).startswith("export "):
+            shown.append(line)
+        variables = dict(word.split("=") for word in shlex.split(line)[1:])
+        leafsign("sign", image, env=variables)
+        children = Path(f"/proc/{demo.pid}/task/{demo.pid}/children").read_text().split()
+        demo.terminate()
         assert "public key:" in demo.stdout.read()
     assert (
         demo.returncode == 0

@@ -16,6 +16,7 @@ import pytest
 
 import leafsign
 from support.checker import Checker
+from support.command import running
 from support.outside import require, tool
 from support.site import Site
 
@@ -166,10 +167,9 @@ def test_failed_fsync_releases_nothing_and_locks(site):
     require(os.geteuid() == 0, "only root can attach to the daemon")
     site.init("5/2").unlock()
     inject = [tool("strace"), "-f", "-e", "trace=fsync", "-e", "inject=fsync:error=EIO", "-p", str(site.pid)]
-    with subprocess.Popen(inject, stderr=subprocess.PIPE) as tracer:
+    with running(inject, stderr=subprocess.PIPE) as tracer:
         tracer.stderr.readline()
         said = site.run("sign", site.file("image", b"x"), status=6).stderr
-        tracer.terminate()
     assert "Input/output error" in said and not (site.folder / "image.sig").exists()
     assert "Input/output error" in site.run("sign", "image", status=3).stderr
 

@@ -12,7 +12,7 @@ import pytest
 
 from leafsign.cli import draw_files, run
 from leafsign_core.selection.record import selected, verify
-from support.command import BIN, leafsign
+from support.command import BIN, leafsign, running
 from support.outside import ROOT
 
 EXAMPLE = ["--source", "9319", "--source", "2, 5, 12, 8, 10", "--source", "9, 18, 26, 34, 41, 45"]
@@ -90,16 +90,14 @@ def test_the_manuals_commands_work():
 @pytest.mark.parametrize(("answer", "status"), [("y", 0), ("n", 2)])
 def test_at_a_terminal_the_pool_is_shown_before_it_is_frozen(answer, status):
     ours, theirs = os.openpty()
-    with subprocess.Popen(
-        [BIN / "leafsign", *PLAN, "--json"], stdin=theirs, stderr=theirs, stdout=-1
-    ) as process:
+    with running([BIN / "leafsign", *PLAN, "--json"], stdin=theirs, stderr=theirs, stdout=-1) as process:
         os.close(theirs)
         shown = b""
         while b"Freeze" not in shown:
             shown += os.read(ours, 4096)
         written_early = RECORD.exists()
         os.write(ours, f"{answer}\n".encode())
-        process.communicate()
+        process.communicate(timeout=60)
     os.close(ours)
     assert re.search("25 +Bénévole 25", shown.decode()) and not written_early
     assert process.returncode == status and RECORD.exists() == SECRET.exists() == (status == 0)

@@ -1,5 +1,6 @@
 """Runs the installed commands as a user would."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -24,3 +25,17 @@ def leafsign(*arguments, status=0, env=None, text=True, **options):
     assert "Traceback" not in errors, errors
     assert status is None or done.returncode == status, (done.returncode, done.stdout, errors)
     return done
+
+
+@contextlib.contextmanager
+def running(command, **options):
+    """A process that is stopped when the block ends. `Popen` would wait for it, and so hang a test that fails."""
+    with subprocess.Popen(command, **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(60)
+            finally:
+                process.kill()

@@ -5,6 +5,7 @@ import os
 import select
 import threading
 import tty
+from collections import deque
 
 
 class Line:
@@ -35,15 +36,25 @@ class Line:
         self._stop.set()
 
     def _pump(self):
-        partial = dict.fromkeys(self._routes, b"")
+        """It never waits on a write: once a host has left, nobody reads what is still on its way."""
+        partial, unsent = dict.fromkeys(self._routes, b""), {fd: deque() for fd in self._routes}
+        for fd in self._routes:
+            os.set_blocking(fd, False)
         with contextlib.suppress(OSError):
             while not self._stop.is_set():
-                for source in select.select(list(self._routes), [], [], 0.05)[0]:
+                waiting = [fd for fd, pieces in unsent.items() if pieces]
+                readable, writable, _ = select.select(list(self._routes), waiting, [], 0.05)
+                with contextlib.suppress(BlockingIOError):
+                    for target in writable:
+                        pieces = unsent[target]
+                        pieces[0] = pieces[0][os.write(target, pieces[0]) :]
+                        if not pieces[0]:
+                            pieces.popleft()
+                for source in readable:
                     target, change, record = self._routes[source]
                     *frames, partial[source] = (partial[source] + os.read(source, 1 << 16)).split(b"\0")
                     for frame in filter(None, frames):
                         record.append(b"\0" + frame + b"\0")
-                        for piece in change(record[-1]):
-                            os.write(target, piece)
+                        unsent[target].extend(change(record[-1]))
         for fd in (self._near, self._far, self._token):
             os.close(fd)

@@ -16,7 +16,7 @@ from leafsign_core.errors import TokenError
 from leafsign_core.keyring import Mark
 from leafsign_core.link import channel, frames, pages, v1
 from leafsign_core.link import messages as m
-from support.command import BIN
+from support.command import BIN, running
 from support.line import Line
 from support.raw import KEY, Keyring, Plugged, Visit, outcome, signer
 from support.secrets import flash_of, found_in, secrets_of
@@ -39,6 +39,13 @@ def test_noise_echo_and_split_frames_change_nothing(site):
     site.init()
     with Line(site.rack.ports(0)[0], noisy_to_token, noisy_to_host) as line:
         assert "unlocked" in unlock_through(site, line).stdout
+
+
+def test_answers_that_nobody_read_do_not_trouble_the_next_command(token_port):
+    with Line(token_port, to_host=lambda frame: 100 * [frame]) as line:  # More than a pseudo-terminal holds.
+        for _ in range(2):
+            with Port(line.port) as port:
+                assert port.hello().startswith(channel.OFFER)
 
 
 def every_other_damaged():
@@ -245,13 +252,12 @@ def test_token_serves_on_a_port_that_it_is_given(site):
     near, far = os.openpty()
     tty.setraw(far)
     command = [BIN / "leafsign-token", "serve", site.folder / "board.flash", "--port", os.ttyname(far)]
-    with subprocess.Popen(command) as token:
+    with running(command) as token:
         reader, answers = frames.FrameReader(), []
         while not answers and token.poll() is None:
             os.write(near, frames.Frame(frames.TO_TOKEN, b"abcd", channel.HELLO).encode())
             if select.select([near], [], [], 0.2)[0]:
                 answers = reader.feed(os.read(near, 1 << 16))
-        second = subprocess.run(command, capture_output=True, text=True)
-        token.terminate()
+        second = subprocess.run(command, capture_output=True, text=True, timeout=60)
     assert answers[0].packet.startswith(channel.OFFER) and token.returncode == 0
     assert second.returncode == 7 and "another leafsign-token is serving" in second.stderr
