@@ -14,8 +14,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/installed
 	$(BIN)/leafsign demo $${IMAGE:+-- "$$IMAGE"}
 
+# A test that is stuck for five minutes fails, and shows where each of its threads is.
 test: .venv/installed-dev
-	$(BIN)/pytest -n $$(($$(nproc) + 1)) --dist worksteal
+	$(BIN)/pytest -n $$(($$(nproc) + 1)) --dist worksteal -o faulthandler_timeout=300 -o faulthandler_exit_on_timeout=true
 
 test-long: .venv/installed-dev
 	$(BIN)/pytest -n auto -rP -m long -k "$(LONG)"
