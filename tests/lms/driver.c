@@ -1,8 +1,9 @@
 /* Runs the kernels without Python, for the sanitizers and for other processors.
  *
- * Reads cases to the end of input: the numbers shake, n, w, h, p, q and count as little-endian u32, then I,
- * SEED, Q, a path and 2 * count nodes. For each case and each kernel, writes `count` leaves from q, `count`
- * parents from q, the y of Q, and its root. Every buffer has its exact size, so that an overrun is seen.
+ * Reads cases to the end of input: the numbers shake, n, w, h, p, q, count and per_chain as little-endian u32,
+ * then I, SEED, and `count` each of digests, paths and pairs of nodes. For each case and each kernel, writes
+ * `count` leaves from q, as many parents from q, and the y and the root of each digest. Every buffer has its
+ * exact size, so that an overrun is seen.
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -26,7 +27,7 @@ static void give(uint8_t *data, size_t size)
 int main(void)
 {
     struct {
-        uint32_t shake, n, w, h, p, q, count;
+        uint32_t shake, n, w, h, p, q, count, per_chain;
     } c;
 
     for (unsigned index = 0; kernel_at(index); index++)
@@ -34,22 +35,27 @@ int main(void)
     printf("\n");
 
     while (fread(&c, sizeof c, 1, stdin) == 1) {
-        uint8_t *I = take(16), *seed = take(c.n), *Q = take(c.n), *path = take(c.h * c.n);
-        uint8_t *children = take(2 * c.count * c.n);
+        const size_t size = c.count * c.n;
+        uint8_t *I = take(16), *seed = take(c.n), *Q = take(size), *paths = take(c.h * size);
+        uint8_t *children = take(2 * size);
+        uint32_t q[c.count];
+        for (unsigned at = 0; at < c.count; at++)
+            q[at] = c.q + at;
 
         for (unsigned index = 0; kernel_at(index); index++) {
             struct tree tree;
             if (!lms_tree(&tree, kernel_at(index), c.shake, c.n, c.w, c.h, I))
                 return 3;
-            uint8_t *leaves = malloc(c.count * c.n), *parents = malloc(c.count * c.n);
-            uint8_t *y = malloc(c.p * c.n), *root = malloc(c.n);
-            lms_leaves(&tree, seed, c.q, c.count, leaves);
+            uint8_t *leaves = malloc(size), *parents = malloc(size), *y = malloc(c.p * size), *roots = malloc(size);
+            struct waypoints waypoints = {malloc(c.p * c.per_chain * size), c.per_chain};
+            lms_leaves(&tree, seed, waypoints, c.q, c.count, leaves);
             lms_parents(&tree, c.q, c.count, children, parents);
-            lms_sign(&tree, seed, c.q, Q, y);
-            lms_root(&tree, c.q, Q, y, path, root);
-            give(leaves, c.count * c.n), give(parents, c.count * c.n), give(y, c.p * c.n), give(root, c.n);
+            lms_sign(&tree, seed, waypoints, c.q, c.count, Q, y);
+            lms_roots(&tree, c.count, q, Q, y, paths, roots);
+            give(leaves, size), give(parents, size), give(y, c.p * size), give(roots, size);
+            free(waypoints.values);
         }
-        free(I), free(seed), free(Q), free(path), free(children);
+        free(I), free(seed), free(Q), free(paths), free(children);
     }
     return 0;
 }

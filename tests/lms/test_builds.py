@@ -37,14 +37,17 @@ def cases():
     for level in (level for level in LEVELS.values() if level.h == 25):
         n, count = level.n, 17 if level.w == 1 else 1
         q = level.leaves - count
-        I, seed, Q, path, children = map(rng.randbytes, (16, n, n, level.h * n, 2 * count * n))
+        per_chain = {1: 1, 2: 0, 4: 3, 8: 3 if n == 32 else 0}[level.w]
+        I, seed, Q, paths, children = map(
+            rng.randbytes, (16, n, count * n, count * level.h * n, 2 * count * n)
+        )
         if level.w == 2:
             Q = b"\xff" * n  # Leaves lanes idle when verifying.
-        numbers = struct.pack("<7I", level.hash.shake, n, level.w, level.h, level.p, q, count)
+        numbers = struct.pack("<8I", level.hash.shake, n, level.w, level.h, level.p, q, count, per_chain)
         y = reference.sign(level, I, seed, q, Q)
         nodes = reference.leaves(level, I, seed, q, count) + reference.parents(level, I, q, children)
-        answer = nodes + y + reference.root(level, I, q, Q, y, path)
-        found.append((level, numbers + I + seed + Q + path + children, answer))
+        answer = nodes + y + reference.roots(level, I, tuple(range(q, q + count)), Q, y, paths)
+        found.append((level, numbers + I + seed + Q + paths + children, answer))
     return found
 
 

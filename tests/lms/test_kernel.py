@@ -5,6 +5,7 @@ import platform
 import random
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -38,7 +39,55 @@ def test_chains_of_any_lengths_match_the_reference(native, hash_, w):
         q = rng.randrange(level.leaves)
         y = native.sign(level, I, seed, q, Q)
         assert y == REFERENCE.sign(level, I, seed, q, Q)
-        assert native.root(level, I, q, Q, y, path) == REFERENCE.root(level, I, q, Q, y, path)
+        assert native.roots(level, I, (q,), Q, y, path) == REFERENCE.roots(level, I, (q,), Q, y, path)
+
+
+def edge_digests(level, rng):
+    """Two digests whose digits are the least, the greatest, and those at and beside each quarter."""
+    size = 1 << level.w
+    edges = sorted({(size * quarter // 4 + by) % size for quarter in range(4) for by in (-1, 0, 1)})
+    chosen = (edges * 256)[: 16 * level.n // level.w]
+    rng.shuffle(chosen)
+    return int("".join(f"{digit:0{level.w}b}" for digit in chosen), 2).to_bytes(2 * level.n)
+
+
+@cache
+def many_by_reference(level):
+    """19 signatures, made without waypoints: more than the lanes, and than the chains in hand at once."""
+    n, rng = level.n, random.Random(level.w)
+    I, seed, paths = rng.randbytes(16), rng.randbytes(n), rng.randbytes(19 * level.h * n)
+    Q = bytes(n) + b"\xff" * n + edge_digests(level, rng) + rng.randbytes(15 * n)
+    y = REFERENCE.sign(level, I, seed, level.leaves - 19, Q)
+    qs = tuple(rng.choices(range(level.leaves), k=19))
+    return I, seed, Q, y, qs, paths, REFERENCE.roots(level, I, qs, Q, y, paths)
+
+
+@each_hash
+@pytest.mark.parametrize("w", WIDTHS)
+def test_any_number_of_signatures_matches_the_reference(native, hash_, w):
+    level, n = Level(hash_, 25, w), hash_.n
+    I, seed, Q, y, qs, paths, roots = many_by_reference(level)
+    for count in (1, 2, 3, 5, 16, 17, 19):
+        some_Q, some_y = Q[: count * n], y[: count * level.p * n]
+        assert native.sign(level, I, seed, level.leaves - 19, some_Q) == some_y
+        assert (
+            native.roots(level, I, qs[:count], some_Q, some_y, paths[: count * 25 * n]) == roots[: count * n]
+        )
+
+
+@each_hash
+@pytest.mark.parametrize(("w", "per_chain"), [(1, 1), (2, 1), (2, 3), (4, 1), (4, 3), (8, 1), (8, 3)])
+def test_waypoints_match_the_reference_and_change_no_result(native, hash_, w, per_chain):
+    level, n = Level(hash_, 25, w), hash_.n
+    I, seed, Q, y, *_ = many_by_reference(level)
+    first, size = level.leaves - 19, level.p * per_chain * n
+    waypoints, expected = memoryview(bytearray(19 * size)), memoryview(bytearray(size))
+    leaves = native.leaves(level, I, seed, first, 19, waypoints)
+    assert leaves == native.leaves(level, I, seed, first, 19)
+    assert leaves[-n:] == REFERENCE.leaves(level, I, seed, first + 18, 1, expected)
+    assert waypoints[-size:] == expected
+    assert native.sign(level, I, seed, first, Q, waypoints) == y
+    assert REFERENCE.sign(level, I, seed, first, Q[: 3 * n], waypoints[: 3 * size]) == y[: 3 * level.p * n]
 
 
 @each_hash
@@ -92,7 +141,7 @@ def test_an_unknown_kernel_is_refused_with_the_choices(unchosen, monkeypatch):
 
 
 @each_hash
-@pytest.mark.parametrize("operation", ["leaves", "parents", "sign", "root"])
+@pytest.mark.parametrize("operation", ["leaves", "parents", "sign", "roots"])
 def test_a_kernel_with_one_wrong_bit_is_never_used_or_replaced(unchosen, monkeypatch, operation, hash_):
     fastest = kernels.available()[0]
     right = getattr(fastest, operation)
@@ -105,6 +154,21 @@ def test_a_kernel_with_one_wrong_bit_is_never_used_or_replaced(unchosen, monkeyp
     for _ in range(2):
         with pytest.raises(DaemonError, match=f"{fastest.name} kernel gives wrong answers for {hash_.name}$"):
             kernels.active()
+
+
+@pytest.mark.parametrize("operation", ["leaves", "sign"])
+def test_a_kernel_that_spoils_a_waypoint_is_never_used(unchosen, monkeypatch, operation):
+    fastest = kernels.available()[0]
+    right = getattr(fastest, operation)
+
+    def wrong(*arguments):
+        if isinstance(arguments[-1], memoryview):
+            arguments = (*arguments[:-1], memoryview(bytearray(len(arguments[-1]))))
+        return right(*arguments)
+
+    monkeypatch.setattr(fastest, operation, wrong)
+    with pytest.raises(DaemonError, match="wrong answers"):
+        kernels.active()
 
 
 def test_a_missing_extension_is_named_and_its_hint_works(unchosen):
@@ -130,15 +194,19 @@ def test_a_missing_extension_is_named_and_its_hint_works(unchosen):
 DUMP_STACK = """if True:
     import os, signal, sys
     from leafsign_core.lms import kernel, params
-    name, hash_name, operation = sys.argv[1:]
+    name, hash_name, operation, count, per_chain = *sys.argv[1:4], *map(int, sys.argv[4:])
     chosen, level = kernel.named(name), params.Params.parse("5/2", hash_name).top
     signal.signal(signal.SIGUSR1, lambda *_: None)
     stack = next(line for line in open("/proc/self/maps") if "[stack]" in line)
     top, size = int(stack.split()[0].split("-")[1], 16), 256 * 1024
     memory, seed = os.open("/proc/self/mem", os.O_RDONLY), bytearray(32)
+    waypoints = memoryview(bytearray(count * level.p * per_chain * 32)) or None
     chosen.leaves(level, bytes(16), seed, 0, 1)  # Grows the stack.
     while os.readv(0, [seed]):
-        getattr(chosen, operation)(level, bytes(16), seed, 0, 1 if operation == "leaves" else bytes(32))
+        if waypoints or operation == "leaves":
+            chosen.leaves(level, bytes(16), seed, 0, count, waypoints)
+        if operation == "sign":
+            chosen.sign(level, bytes(16), seed, 0, b"\\x3f" * 32 * count, waypoints)
         after_call = os.pread(memory, size, top - size)
         signal.raise_signal(signal.SIGUSR1)
         os.writev(1, [after_call, os.pread(memory, size, top - size)])
@@ -147,19 +215,30 @@ DUMP_STACK = """if True:
 
 @pytest.mark.parametrize("hash_name", ["sha256", "shake256"])
 @pytest.mark.parametrize("operation", ["leaves", "sign"])
-def test_no_secret_stays_on_the_stack_or_in_registers(native, hash_name, operation, tmp_path):
+@pytest.mark.parametrize(("count", "per_chain"), [(1, 0), (5, 1)], ids=["one", "many-with-waypoints"])
+def test_no_secret_stays_on_the_stack_or_in_registers(
+    native, hash_name, operation, count, per_chain, tmp_path
+):
     """Whatever changes with the SEED must be public. That also catches the middle of a hash."""
     level, I = Level(HASHES[hash_name], 5, 2), bytes(16)
     seed, other = random.Random(1).randbytes(32), random.Random(2).randbytes(32)
-    if operation == "sign":
-        public = native.sign(level, I, seed, 0, bytes(32))
-    else:
-        ends = b"".join(_chain(level, I, 0, i, _secret(level, I, seed, 0, i), 0, 3) for i in range(level.p))
-        key = I + u32(0) + D_PBLC + ends
-        public = key + bytes(2) + H(level.hash, key) + native.leaves(level, I, seed, 0, 1)
+    public = native.sign(level, I, seed, 0, b"\x3f" * 32 * count) if operation == "sign" else b""
+    for q in range(count):
+        ends = b"".join(_chain(level, I, q, i, _secret(level, I, seed, q, i), 0, 3) for i in range(level.p))
+        key = I + u32(q) + D_PBLC + ends
+        public += key + bytes(2) + H(level.hash, key) + native.leaves(level, I, seed, q, 1)
 
     with open(tmp_path / "dumps", "wb") as output:
-        command = [sys.executable, "-c", DUMP_STACK, native.name, hash_name, operation]
+        command = [
+            sys.executable,
+            "-c",
+            DUMP_STACK,
+            native.name,
+            hash_name,
+            operation,
+            str(count),
+            str(per_chain),
+        ]
         subprocess.run(command, input=other + seed + other + other + seed, stdout=output, check=True)
     words = memoryview((tmp_path / "dumps").read_bytes()).cast("I")
     size = 128 * 1024

@@ -30,11 +30,11 @@ class Watched:
     def __getattr__(self, name):
         return getattr(active(), name)
 
-    def leaves(self, level, I, seed, first, count):
+    def leaves(self, level, I, seed, first, count, waypoints):
         self.pieces.append((first, count))
         self.threads.add(threading.current_thread())
         self.before()
-        return active().leaves(level, I, seed, first, count)
+        return active().leaves(level, I, seed, first, count, waypoints)
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from leafsign_core.errors import BadInput, InvalidSignature, LeafsignError
 from leafsign_core.lms.kernel import Kernel, active
-from leafsign_core.lms.ots import I_SIZE, Buffer, MessageHash, u32
+from leafsign_core.lms.ots import D_MESG, I_SIZE, Buffer, H, MessageHash, u32
 from leafsign_core.lms.params import LEVELS, MAX_LEVELS, Level
 
 # An LM-OTS typecode fixes the size of a one-time signature, and with it where the LMS typecode lies.
@@ -206,6 +206,38 @@ def verify_digest(key: LmsKey, Q: bytes, signature: bytes, *, kernel: Kernel | N
         raise _mismatch()
 
 
+def verify_many(
+    key: LmsKey, messages: Sequence[bytes], signatures: Sequence[bytes], *, kernel: Kernel | None = None
+) -> None:
+    """Raise InvalidSignature unless every bare LMS signature is valid for its message (section 5.4.2)."""
+    if len(messages) != len(signatures):
+        raise InvalidSignature(
+            f"there are {len(messages)} messages and {len(signatures)} signatures",
+            "give one for each message",
+        )
+    level = key.level
+    codes = u32(level.ots_code) + u32(level.lms_code)
+    y_start = 8 + level.n
+    y_end = y_start + level.p * level.n
+    qs, Qs, ys, paths = [], [], [], []
+    for message, each in zip(messages, signatures, strict=True):
+        q = int.from_bytes(each[:4], "big")
+        if (
+            len(each) != level.signature_size
+            or each[4:8] + each[y_end : y_end + 4] != codes
+            or q >= level.leaves
+        ):
+            _check_parameters(key, LmsSignature.parse(each))  # These two word what is wrong.
+            raise _mismatch()
+        qs.append(q)
+        Qs.append(H(level.hash, b"".join((key.I, each[:4], D_MESG, each[8:y_start], message))))
+        ys.append(each[y_start:y_end])
+        paths.append(each[y_end + 4 :])
+    roots = (kernel or active()).roots(level, key.I, tuple(qs), b"".join(Qs), b"".join(ys), b"".join(paths))
+    if roots != key.root * len(signatures):
+        raise _mismatch()
+
+
 def _check_parameters(key: LmsKey, signature: LmsSignature) -> None:
     ours, theirs = key.level, signature.level
     if theirs != ours:
@@ -217,9 +249,8 @@ def _check_parameters(key: LmsKey, signature: LmsSignature) -> None:
 
 
 def _leads_to_root(key: LmsKey, Q: bytes, signature: LmsSignature, kernel: Kernel | None) -> bool:
-    return (kernel or active()).root(
-        key.level, key.I, signature.q, Q, signature.y, signature.path
-    ) == key.root
+    root = (kernel or active()).roots(key.level, key.I, (signature.q,), Q, signature.y, signature.path)
+    return root == key.root
 
 
 def _mismatch() -> InvalidSignature:

@@ -12,30 +12,47 @@ from leafsign_core.lms.reference import Reference
 
 # What `answer` gives for each hash.
 KNOWN_ANSWERS = {
-    "sha256": "a2b75ec1b4fcc05f8a8a8c74a7d8c38c",
-    "sha256-192": "b32c9a9a174ad28e575ce525f346bab9",
-    "shake256": "de96dfc922e1e530f9e9fd8073faad5b",
-    "shake256-192": "3b219dc5c7f5276becc6b4aaac396947",
+    "sha256": "820d2aaf43f21760ee2dd2ac080086e7",
+    "sha256-192": "132c5dd135fce548c12f64eef1a2dc79",
+    "shake256": "3a881a046ff16ef6eb4e6a4e4a0b4671",
+    "shake256-192": "d3e2b1017023185543231be67b2b2703",
 }
 
 
 class Kernel(Protocol):
-    """All the hashing of a tree except the message's. Nodes and chain values are joined end to end."""
+    """All the hashing of a tree except the message's. Nodes, digests and chain values are joined end to end.
+
+    `waypoints` holds 1 or 3 evenly spaced values of each chain of just the leaves in the call: by leaf, then
+    chain, then position. Its size says how many.
+    """
 
     name: str
     lanes: int  # The most blocks hashed side by side
 
-    def leaves(self, level: Level, I: bytes, seed: Buffer, first: int, count: int) -> bytes:
-        """The leaf nodes of `count` one-time keys from q = `first` (Algorithm 1, section 5.3)."""
+    def leaves(
+        self,
+        level: Level,
+        I: bytes,
+        seed: Buffer,
+        first: int,
+        count: int,
+        waypoints: memoryview | None = None,
+    ) -> bytes:
+        """The leaf nodes of `count` one-time keys from q = `first` (Algorithm 1, section 5.3).
+
+        Writes their `waypoints`.
+        """
 
     def parents(self, level: Level, I: bytes, first: int, children: bytes) -> bytes:
         """The nodes from number `first` on, each from the next two of `children` (section 5.3)."""
 
-    def sign(self, level: Level, I: bytes, seed: Buffer, q: int, Q: bytes) -> bytes:
-        """The chain values y of a one-time signature (Algorithm 3)."""
+    def sign(
+        self, level: Level, I: bytes, seed: Buffer, first: int, Q: bytes, waypoints: memoryview | None = None
+    ) -> bytes:
+        """The chain values y with which the leaves from `first` each sign the next digest in Q (Algorithm 3)."""
 
-    def root(self, level: Level, I: bytes, q: int, Q: bytes, y: bytes, path: bytes) -> bytes:
-        """The root that a signature leads to (Algorithms 4b and 6a)."""
+    def roots(self, level: Level, I: bytes, qs: tuple[int, ...], Q: bytes, y: bytes, paths: bytes) -> bytes:
+        """The root that each signature leads to, given its leaf number in `qs` (Algorithms 4b and 6a)."""
 
     def spin(self, level: Level, steps: int) -> int:
         """For benchmarks: run at least `steps` chain steps and nothing else. Returns how many ran."""
@@ -91,9 +108,13 @@ def check(kernel: Kernel) -> None:
 def answer(kernel: Kernel, hash_: Hash) -> str:
     """A digest of what each operation gives on fixed input that fills every lane."""
     level = Level(hash_, 5, 2)
-    I, seed, Q = bytes(range(16)), bytes(range(16, 16 + hash_.n)), bytes(range(200, 200 + hash_.n))
-    leaves = kernel.leaves(level, I, seed, 0, 16)
+    n, per_leaf = hash_.n, level.p * hash_.n
+    I, seed, waypoints = bytes(range(16)), bytes(range(16, 16 + n)), memoryview(bytearray(16 * per_leaf))
+    leaves = kernel.leaves(level, I, seed, 0, 16, waypoints)
     parents = kernel.parents(level, I, 16, leaves * 2)
-    y = kernel.sign(level, I, seed, 21, Q)
-    root = kernel.root(level, I, 21, Q, y, parents[: 5 * hash_.n])
-    return hashlib.sha256(leaves + parents + y + root).hexdigest()[:32]
+    Q = leaves[: 6 * n]  # More signatures than the C code has in hand at once.
+    y = kernel.sign(level, I, seed, 11, Q[n:], waypoints[11 * per_leaf :]) + kernel.sign(
+        level, I, seed, 21, Q[:n]
+    )
+    roots = kernel.roots(level, I, (11, 12, 13, 14, 15, 21), Q, y, (leaves + parents)[: 6 * level.h * n])
+    return hashlib.sha256(leaves + parents + y + roots).hexdigest()[:32]

@@ -14,17 +14,27 @@ class Native:
     def _tree(self, level: Level, I: bytes) -> tuple[int, bool, int, int, int, bytes]:
         return self._index, level.hash.shake, level.n, level.w, level.h, I
 
-    def leaves(self, level: Level, I: bytes, seed: Buffer, first: int, count: int) -> bytes:
-        return _native.leaves(self._tree(level, I), seed, first, count)
+    def leaves(
+        self,
+        level: Level,
+        I: bytes,
+        seed: Buffer,
+        first: int,
+        count: int,
+        waypoints: memoryview | None = None,
+    ) -> bytes:
+        return _native.leaves(self._tree(level, I), seed, first, count, waypoints)
 
     def parents(self, level: Level, I: bytes, first: int, children: bytes) -> bytes:
         return _native.parents(self._tree(level, I), first, children)
 
-    def sign(self, level: Level, I: bytes, seed: Buffer, q: int, Q: bytes) -> bytes:
-        return _native.sign(self._tree(level, I), seed, q, Q)
+    def sign(
+        self, level: Level, I: bytes, seed: Buffer, first: int, Q: bytes, waypoints: memoryview | None = None
+    ) -> bytes:
+        return _native.sign(self._tree(level, I), seed, first, Q, waypoints)
 
-    def root(self, level: Level, I: bytes, q: int, Q: bytes, y: bytes, path: bytes) -> bytes:
-        return _native.root(self._tree(level, I), q, Q, y, path)
+    def roots(self, level: Level, I: bytes, qs: tuple[int, ...], Q: bytes, y: bytes, paths: bytes) -> bytes:
+        return _native.root(self._tree(level, I), qs, Q, y, paths)
 
     def spin(self, level: Level, steps: int) -> int:
         return _native.spin(self._tree(level, bytes(I_SIZE)), steps)

@@ -38,6 +38,14 @@ def layers(kernel: Kernel, level: Level, I: bytes, first: int, nodes: bytes, hei
     return result
 
 
+def share(waypoints: memoryview | None, total: int, first: int, count: int) -> memoryview | None:
+    """Of the waypoints of `total` leaves, a view of those of `count` from `first`."""
+    if waypoints is None:
+        return None
+    size = len(waypoints) // total
+    return waypoints[first * size : (first + count) * size]
+
+
 @dataclass(eq=False)
 class Builder:
     """A tree's secret, and the means to hash it. `workers` of None means every usable core."""
@@ -48,11 +56,19 @@ class Builder:
     seed: Buffer = field(repr=False)
     workers: int | None = None
 
-    def layer(self, first: int, count: int, height: int, progress: Progress | None = None) -> bytes:
+    def layer(
+        self,
+        first: int,
+        count: int,
+        height: int,
+        progress: Progress | None = None,
+        waypoints: memoryview | None = None,
+    ) -> bytes:
         """The nodes `height` above `count` leaves from `first`. `count` is a power of 2 that divides `first`.
 
         A job is a run of leaves under whole nodes, hashed down to those at once so that memory stays bounded.
         A piece is what one call of the kernel computes; between pieces a worker reports, or stops.
+        `waypoints` receives those of the `count` leaves.
         """
         kernel, level = self.kernel, self.level
         fitting = kernel.lanes * BLOCKS_PER_LANE // _leaf_blocks(level)
@@ -73,7 +89,8 @@ class Builder:
                 start, leaves = first + index * job, b""
                 for q in range(start, start + job, piece):
                     yield
-                    leaves += kernel.leaves(level, self.I, self.seed, q, piece)
+                    kept = share(waypoints, count, q - first, piece)
+                    leaves += kernel.leaves(level, self.I, self.seed, q, piece, kept)
                     with lock:
                         done += piece
                 results[index] = layers(kernel, level, self.I, level.leaves + start, leaves, height)[-1]

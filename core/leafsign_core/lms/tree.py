@@ -4,15 +4,17 @@ A tree keeps no count: it signs with whichever leaf it is given. Using each leaf
 """
 
 import threading
+from collections.abc import Sequence
 
 from leafsign_core.errors import BadInput, DaemonError
 from leafsign_core.lms.hss import LmsKey
 from leafsign_core.lms.kernel import Kernel, active
-from leafsign_core.lms.nodes import Builder, Progress, layers
+from leafsign_core.lms.nodes import Builder, Progress, layers, share
 from leafsign_core.lms.ots import I_SIZE, Buffer, u32
 from leafsign_core.lms.params import Level
 
 KEPT_HEIGHT = 15  # At most 2**15 nodes in the lowest layer that stays in memory.
+PER_CHAIN = (1, 3)  # Waypoints: the middle of each chain, or its quarters.
 
 
 def public_key(level: Level, I: bytes, root: bytes) -> bytes:
@@ -23,6 +25,27 @@ def public_key(level: Level, I: bytes, root: bytes) -> bytes:
 def cache_height(level: Level) -> int:
     """How far above the leaves the cached layer lies."""
     return max(0, level.h - KEPT_HEIGHT)
+
+
+def waypoints_size(level: Level, per_chain: int) -> int:
+    """Bytes that hold `per_chain` waypoints for every chain of a tree."""
+    if per_chain not in PER_CHAIN or per_chain >= 1 << level.w:
+        raise BadInput(
+            f"a chain of width {level.w} cannot have {per_chain} waypoints",
+            "use 1, or from width 2 on, 1 or 3",
+        )
+    return level.leaves * level.p * per_chain * level.n
+
+
+def _check_waypoints(level: Level, waypoints: memoryview) -> None:
+    per_chain, rest = divmod(waypoints.nbytes, waypoints_size(level, 1))
+    plain = waypoints.format == "B" and waypoints.ndim == 1 and waypoints.contiguous
+    if rest or waypoints.readonly or not plain:
+        raise BadInput(
+            f"this buffer of {waypoints.nbytes} bytes cannot hold the tree's waypoints",
+            "pass plain writable bytes, as many as `waypoints_size` says",
+        )
+    waypoints_size(level, per_chain)
 
 
 def _check_secret(level: Level, I: bytes, seed: Buffer) -> None:
@@ -36,14 +59,16 @@ def _check_secret(level: Level, I: bytes, seed: Buffer) -> None:
 class Tree:
     """Made by `build` or `from_cache`. Several threads may sign at once.
 
-    The tree refers to the caller's `seed` and never copies it, so zeroing that buffer destroys the key.
+    The tree refers to the caller's `seed` and `waypoints` and never copies them. Each is enough to forge
+    signatures, and zeroing both destroys the key.
     """
 
-    def __init__(self, builder: Builder, cache: bytes) -> None:
+    def __init__(self, builder: Builder, cache: bytes, waypoints: memoryview | None = None) -> None:
         self.level = level = builder.level
         self.I = builder.I
         self.cache = cache
         self._builder = builder
+        self._waypoints = waypoints
         self._low = cache_height(level)
         *self._upper, self.root = layers(builder.kernel, level, self.I, level.leaves >> self._low, cache)
         self.public_key = public_key(level, self.I, self.root)
@@ -57,6 +82,7 @@ class Tree:
         I: bytes,
         seed: Buffer,
         *,
+        waypoints: memoryview | None = None,
         progress: Progress | None = None,
         workers: int | None = None,
         kernel: Kernel | None = None,
@@ -64,10 +90,15 @@ class Tree:
         """Compute every leaf, by default on all usable cores.
 
         `progress(done, total)` counts leaves and runs in the calling thread. If it raises, the build stops.
+        `waypoints`, of a `waypoints_size`, receives secret chain values from which signing then starts.
         """
         _check_secret(level, I, seed)
+        if waypoints is not None:
+            _check_waypoints(level, waypoints)
         builder = Builder(kernel or active(), level, I, seed, workers)
-        return cls(builder, builder.layer(0, level.leaves, cache_height(level), progress))
+        return cls(
+            builder, builder.layer(0, level.leaves, cache_height(level), progress, waypoints), waypoints
+        )
 
     @classmethod
     def from_cache(
@@ -86,17 +117,36 @@ class Tree:
 
     def sign(self, q: int, C: bytes, Q: bytes) -> bytes:
         """The bare LMS signature by leaf `q`, where Q is the `MessageHash` made with `q` and `C`."""
-        level, n = self.level, self.level.n
-        if not 0 <= q < level.leaves:
-            raise BadInput(f"there is no leaf {q}", f"this tree has leaves 0 to {level.leaves - 1}")
-        if len(C) != n or len(Q) != n:
-            raise BadInput(f"C has {len(C)} bytes and Q {len(Q)}", f"with {level.hash.name}, both have {n}")
-        path = _path(self._upper, q >> self._low, n)
-        if self._low:
-            index, within = divmod(q, 1 << self._low)
-            path = _path(self._subtree(index), within, n) + path
-        y = self._builder.kernel.sign(level, self.I, self._builder.seed, q, Q)
-        return b"".join((u32(q), u32(level.ots_code), C, y, u32(level.lms_code), *path))
+        return self.sign_many(q, (C,), (Q,))[0]
+
+    def sign_many(self, first: int, Cs: Sequence[bytes], Qs: Sequence[bytes]) -> list[bytes]:
+        """What `sign` gives for leaves `first`, `first + 1` and so on, each with the next C and Q."""
+        level, n, count = self.level, self.level.n, len(Qs)
+        if not len(Cs) == count > 0:
+            raise BadInput(
+                f"there are {len(Cs)} Cs and {count} Qs", "give one of each for one or more messages"
+            )
+        for q in (first, first + count - 1):
+            if not 0 <= q < level.leaves:
+                raise BadInput(f"there is no leaf {q}", f"this tree has leaves 0 to {level.leaves - 1}")
+        for C, Q in zip(Cs, Qs, strict=True):
+            if len(C) != n or len(Q) != n:
+                raise BadInput(
+                    f"C has {len(C)} bytes and Q {len(Q)}", f"with {level.hash.name}, both have {n}"
+                )
+        paths = [self._path(q) for q in range(first, first + count)]
+        waypoints = share(self._waypoints, level.leaves, first, count)
+        y = self._builder.kernel.sign(level, self.I, self._builder.seed, first, b"".join(Qs), waypoints)
+        ots_code, lms_code, size = u32(level.ots_code), u32(level.lms_code), level.p * n
+        return [
+            b"".join((u32(first + at), ots_code, Cs[at], y[at * size : (at + 1) * size], lms_code, *path))
+            for at, path in enumerate(paths)
+        ]
+
+    def _path(self, q: int) -> list[bytes]:
+        index, within = divmod(q, 1 << self._low)
+        upper = _siblings(self._upper, index, self.level.n)
+        return _siblings(self._subtree(index), within, self.level.n) + upper if self._low else upper
 
     def _subtree(self, index: int) -> list[bytes]:
         """The layers under cached node `index`, leaves first."""
@@ -115,7 +165,7 @@ class Tree:
             return self._subtrees[index]
 
 
-def _path(layers: list[bytes], index: int, n: int) -> list[bytes]:
+def _siblings(layers: list[bytes], index: int, n: int) -> list[bytes]:
     """The sibling of node `index` in the first layer, then that of each of its ancestors."""
     path = []
     for layer in layers:

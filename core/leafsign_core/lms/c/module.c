@@ -40,6 +40,21 @@ static bool check_size(const struct tree *tree, Py_ssize_t size, Py_ssize_t valu
     return check(size == values * (Py_ssize_t)tree->n, "an argument has the wrong size");
 }
 
+/* Takes `object` as the waypoints of `count` leaves, or None as none. The caller releases `view`. */
+static bool to_waypoints(const struct tree *tree, PyObject *object, int access, Py_ssize_t count, Py_buffer *view,
+                         struct waypoints *waypoints)
+{
+    *waypoints = (struct waypoints){0};
+    if (object == Py_None)
+        return true;
+    if (PyObject_GetBuffer(object, view, access) < 0)
+        return false;
+    unsigned per_chain = view->len > count * tree->p * tree->n ? 3 : 1;
+    *waypoints = (struct waypoints){view->buf, per_chain};
+    return check_size(tree, view->len, count * tree->p * per_chain)
+           && check(per_chain < 1u << tree->w, "too many waypoints for the width");
+}
+
 /* A new bytes object for `count` nodes or chain values, and where to write them. */
 static PyObject *output(const struct tree *tree, Py_ssize_t count, uint8_t **to)
 {
@@ -52,19 +67,22 @@ static PyObject *output(const struct tree *tree, Py_ssize_t count, uint8_t **to)
 static PyObject *leaves(PyObject *Py_UNUSED(module), PyObject *arguments)
 {
     struct tree tree;
-    Py_buffer seed;
+    struct waypoints waypoints;
+    Py_buffer seed, view = {0};
     Py_ssize_t first, count;
-    PyObject *result = NULL;
+    PyObject *kept = Py_None, *result = NULL;
     uint8_t *to;
 
-    if (!PyArg_ParseTuple(arguments, "O&y*nn", to_tree, &tree, &seed, &first, &count))
+    if (!PyArg_ParseTuple(arguments, "O&y*nn|O", to_tree, &tree, &seed, &first, &count, &kept))
         return NULL;
     if (check_size(&tree, seed.len, 1) && check_range(&tree, first, count)
+        && to_waypoints(&tree, kept, PyBUF_WRITABLE, count, &view, &waypoints)
         && (result = output(&tree, count, &to))) {
         Py_BEGIN_ALLOW_THREADS
-        lms_leaves(&tree, seed.buf, first, count, to);
+        lms_leaves(&tree, seed.buf, waypoints, first, count, to);
         Py_END_ALLOW_THREADS
     }
+    PyBuffer_Release(&view);
     PyBuffer_Release(&seed);
     return result;
 }
@@ -92,42 +110,65 @@ static PyObject *parents(PyObject *Py_UNUSED(module), PyObject *arguments)
 static PyObject *sign(PyObject *Py_UNUSED(module), PyObject *arguments)
 {
     struct tree tree;
-    Py_buffer seed;
+    struct waypoints waypoints;
+    Py_buffer seed, view = {0};
     const char *Q;
-    Py_ssize_t q, Q_size;
-    PyObject *result = NULL;
+    Py_ssize_t first, Q_size;
+    PyObject *kept = Py_None, *result = NULL;
     uint8_t *to;
 
-    if (!PyArg_ParseTuple(arguments, "O&y*ny#", to_tree, &tree, &seed, &q, &Q, &Q_size))
+    if (!PyArg_ParseTuple(arguments, "O&y*ny#|O", to_tree, &tree, &seed, &first, &Q, &Q_size, &kept))
         return NULL;
-    if (check_size(&tree, seed.len, 1) && check_size(&tree, Q_size, 1) && check_range(&tree, q, 1)
-        && (result = output(&tree, tree.p, &to))) {
+    Py_ssize_t count = Py_MAX(1, Q_size / tree.n);
+    if (check_size(&tree, seed.len, 1) && check_size(&tree, Q_size, count) && check_range(&tree, first, count)
+        && to_waypoints(&tree, kept, PyBUF_SIMPLE, count, &view, &waypoints)
+        && (result = output(&tree, count * tree.p, &to))) {
         Py_BEGIN_ALLOW_THREADS
-        lms_sign(&tree, seed.buf, q, BYTES(Q), to);
+        lms_sign(&tree, seed.buf, waypoints, first, count, BYTES(Q), to);
         Py_END_ALLOW_THREADS
     }
+    PyBuffer_Release(&view);
     PyBuffer_Release(&seed);
     return result;
+}
+
+/* Converts a tuple of leaf numbers. */
+static bool to_numbers(const struct tree *tree, PyObject *tuple, uint32_t q[])
+{
+    for (Py_ssize_t at = 0; at < PyTuple_GET_SIZE(tuple); at++) {
+        Py_ssize_t number = PyLong_AsSsize_t(PyTuple_GET_ITEM(tuple, at));
+        if (PyErr_Occurred() || !check_range(tree, number, 1))
+            return false;
+        q[at] = number;
+    }
+    return true;
 }
 
 static PyObject *root(PyObject *Py_UNUSED(module), PyObject *arguments)
 {
     struct tree tree;
-    const char *Q, *y, *path;
-    Py_ssize_t q, Q_size, y_size, path_size;
-    PyObject *result = NULL;
+    const char *Q, *y, *paths;
+    Py_ssize_t Q_size, y_size, paths_size;
+    PyObject *numbers, *result = NULL;
     uint8_t *to;
 
-    if (!PyArg_ParseTuple(arguments, "O&ny#y#y#", to_tree, &tree, &q, &Q, &Q_size, &y, &y_size, &path,
-                          &path_size))
+    if (!PyArg_ParseTuple(arguments, "O&Oy#y#y#", to_tree, &tree, &numbers, &Q, &Q_size, &y, &y_size, &paths,
+                          &paths_size)
+        || !(numbers = PyTuple_Check(numbers) ? Py_NewRef(numbers) : PyTuple_Pack(1, numbers)))
         return NULL;
-    if (check_size(&tree, Q_size, 1) && check_size(&tree, y_size, tree.p)
-        && check_size(&tree, path_size, tree.h) && check_range(&tree, q, 1)
-        && (result = output(&tree, 1, &to))) {
+    Py_ssize_t count = PyTuple_GET_SIZE(numbers);
+    uint32_t *q = PyMem_New(uint32_t, count);
+    if (!q)
+        PyErr_NoMemory();
+    else if (check_size(&tree, Q_size, count) && check_size(&tree, y_size, count * tree.p)
+             && check_size(&tree, paths_size, count * tree.h) && to_numbers(&tree, numbers, q)
+             && (result = output(&tree, count, &to))) {
         Py_BEGIN_ALLOW_THREADS
-        lms_root(&tree, q, BYTES(Q), BYTES(y), BYTES(path), to);
+        lms_roots(&tree, count, q, BYTES(Q), BYTES(y), BYTES(paths), to);
         Py_END_ALLOW_THREADS
     }
+    PyMem_Free(q);
+    Py_DECREF(numbers);
     return result;
 }
 
