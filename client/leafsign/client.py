@@ -1,10 +1,12 @@
 """The Python client of the signing socket."""
 
 import contextlib
+import functools
+import io
 import os
 import time
-from collections.abc import Iterator
-from typing import Any, BinaryIO
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, BinaryIO, TypeVar
 from urllib.parse import quote, urlencode
 
 from leafsign import wire
@@ -13,7 +15,9 @@ from leafsign.wire import Reply, Upload, Wire
 from leafsign_core.errors import BadInput, DaemonError, Locked
 from leafsign_core.presets import PREHASHES
 
-Message = bytes | BinaryIO | os.PathLike[str]
+T = TypeVar("T")
+Message = bytes | bytearray | memoryview | BinaryIO | os.PathLike[str]
+FORMATS = ("hss", "lms", "cms", "cose")
 _SMALL = 64 << 10
 _RETRY_PAUSES = (0.0, 0.2, 0.5, 1.0)
 
@@ -59,6 +63,26 @@ class Client:
         with prepared(message, prehash) as body:
             return self._sign(body, key, format, request_id, label, wait).body
 
+    def sign_many(
+        self,
+        messages: Iterable[Message],
+        key: str = "default",
+        *,
+        format: str | None = None,
+        prehash: str | None = None,
+        request_id: str | None = None,
+        label: str | None = None,
+        wait: float = 0,
+    ) -> Iterator[bytes]:
+        """The signature of each message, in order. Signing goes on as they are taken, up to 256 messages ahead.
+
+        If it stops part-way, it yields every signature that was made and then raises an error whose `signed`
+        is their number. The same messages under the same `request_id` spend only the leaves still missing.
+        """
+        from leafsign.batch import sign_many
+
+        return sign_many(self, messages, key, format, prehash, request_id, label, wait)
+
     def _sign(
         self,
         body: bytes | Upload,
@@ -68,15 +92,18 @@ class Client:
         label: str | None,
         wait: float,
     ) -> Reply:
-        if request_id is None:
-            request_id = os.urandom(16).hex()
-        elif not (request_id.isascii() and request_id.isprintable() and 0 < len(request_id.strip()) <= 200):
-            raise BadInput("a request id has 1 to 200 printable ASCII characters", "choose another")
+        headers = {"Idempotency-Key": checked_id(request_id)}
         target = key_route(key, "sign", format=format, label=label)
-        deadline, pauses, broke = time.monotonic() + wait, list(_RETRY_PAUSES), False
+        return self._persist(
+            lambda: self._wire.request("POST", target, body, headers), key, time.monotonic() + wait
+        )
+
+    def _persist(self, attempt: Callable[[], T], key: str, deadline: float) -> T:
+        """Repeats a request after a broken connection, and until the deadline while it cannot be served."""
+        pauses, broke = list(_RETRY_PAUSES), False
         while True:
             try:
-                return self._wire.request("POST", target, body, {"Idempotency-Key": request_id})
+                return attempt()
             except Locked:
                 if not self._await_unlock(key, deadline):
                     raise
@@ -102,6 +129,21 @@ class Client:
         return False
 
 
+def checked_id(request_id: str | None) -> str:
+    """The id as the daemon will see it, or a new one."""
+    if request_id is None:
+        return os.urandom(16).hex()
+    if not (request_id.isascii() and request_id.isprintable() and 0 < len(request_id.strip()) <= 200):
+        raise BadInput("a request id has 1 to 200 printable ASCII characters", "choose another")
+    return request_id.strip()
+
+
+def check_prehash(prehash: str | None) -> None:
+    if prehash is not None and prehash not in PREHASHES:
+        raise BadInput(f"unknown prehash {prehash!r}", f"choose from {', '.join(PREHASHES)}")
+
+
+@functools.lru_cache(32)
 def key_route(key: str, action: str, **query: str | None) -> str:
     if not key or "/" in key or key in (".", ".."):
         raise BadInput(f"{key!r} is not a key name", "see `leafsign key list`", code="unknown-key")
@@ -110,16 +152,25 @@ def key_route(key: str, action: str, **query: str | None) -> str:
     return f"{route}?{urlencode(given, errors='replace')}" if given else route
 
 
-@contextlib.contextmanager
-def prepared(message: Message, prehash: str | None) -> Iterator[bytes | Upload]:
+def prepared(message: Message, prehash: str | None) -> contextlib.AbstractContextManager[bytes | Upload]:
     """The bytes to be signed, in a form that can be sent more than once."""
-    if prehash is not None and prehash not in PREHASHES:
-        raise BadInput(f"unknown prehash {prehash!r}", f"choose from {', '.join(PREHASHES)}")
-    if isinstance(message, bytes | bytearray | memoryview):
-        yield _digest(prehash, iter([message])) if prehash else bytes(message)
-        return
+    check_prehash(prehash)
+    if isinstance(message, (bytes, bytearray, memoryview)):
+        return contextlib.nullcontext(_digest(prehash, iter([message])) if prehash else bytes(message))
     if isinstance(message, str):
         raise BadInput("a str could be a message or a path", "pass bytes, or a pathlib.Path")
+    if isinstance(message, io.TextIOBase) or not (
+        isinstance(message, os.PathLike) or hasattr(message, "read")
+    ):
+        raise BadInput(
+            f"cannot sign a message of type {type(message).__name__}",
+            "pass bytes, a binary stream or a pathlib.Path",
+        )
+    return _read(message, prehash)
+
+
+@contextlib.contextmanager
+def _read(message: BinaryIO | os.PathLike[str], prehash: str | None) -> Iterator[bytes | Upload]:
     with contextlib.ExitStack() as stack:
         stream = stack.enter_context(open_input(message)) if isinstance(message, os.PathLike) else message
         if prehash:
@@ -147,7 +198,7 @@ def _spooled(pipe: BinaryIO) -> Iterator[BinaryIO]:
         yield copy
 
 
-def _digest(name: str, chunks: Iterator[bytes]) -> bytes:
+def _digest(name: str, chunks: Iterator[bytes | bytearray | memoryview]) -> bytes:
     import hashlib
 
     digest = hashlib.new(name)

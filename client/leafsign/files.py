@@ -2,8 +2,9 @@
 
 import contextlib
 import os
+import stat
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
 from leafsign_core.errors import BadInput
@@ -37,10 +38,13 @@ def read_file(path: StrPath, limit: int = 1 << 20) -> bytes:
 
 
 @contextlib.contextmanager
-def create_output(path: StrPath, *, private: bool = False, replace: bool = True) -> Iterator[BinaryIO]:
+def create_output(
+    path: StrPath, *, private: bool = False, replace: bool = True, unflushed: set[str] | None = None
+) -> Iterator[BinaryIO]:
     """A stream whose bytes appear at `path` only if the block succeeds; `-` is standard output.
 
-    The file is opened on entry, so a bad path is found before a leaf is spent.
+    The file is opened on entry, so a bad path is found before a leaf is spent. Given `unflushed`, its folder is
+    added to that set, and the caller makes many files durable with one `flush_folder`.
     """
     if path == "-":
         yield sys.stdout.buffer
@@ -49,7 +53,7 @@ def create_output(path: StrPath, *, private: bool = False, replace: bool = True)
     if not replace and os.path.lexists(path):
         raise BadInput(f"{path} already exists", "move it away, or choose another name")
     target = os.path.realpath(path)
-    draft = os.path.join(os.path.dirname(target), f".leafsign-{os.urandom(6).hex()}.tmp")
+    draft = _draft_in(os.path.dirname(target))
     try:
         if os.path.exists(path) and not os.path.isfile(path):
             with open(path, "wb") as device:  # A pipe or /dev/null is written to, never replaced.
@@ -62,18 +66,67 @@ def create_output(path: StrPath, *, private: bool = False, replace: bool = True)
             out.flush()
             os.fsync(out.fileno())
         _publish(draft, target, replace)
-        folder = os.open(os.path.dirname(target), os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        if unflushed is None:
+            _flush(os.path.dirname(target))
+        else:
+            unflushed.add(os.path.dirname(target))
     except OSError as error:
-        raise BadInput(
-            f"cannot write {path}: {error.strerror}", "check the folder and its free space"
-        ) from None
+        raise _unwritable(path, error) from None
     finally:
         with contextlib.suppress(OSError):
             os.unlink(draft)
+
+
+def check_outputs(paths: Iterable[str]) -> None:
+    """Refuses what `create_output` could not open. It leaves nothing behind, and nothing open."""
+    tried = set()
+    for path in paths:
+        try:
+            if path == "-" or _check_special(path):
+                continue
+            if (folder := os.path.dirname(os.path.realpath(path))) not in tried:
+                tried.add(folder)
+                os.close(os.open(folder, os.O_RDONLY))
+                os.close(os.open(draft := _draft_in(folder), os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
+                os.unlink(draft)
+        except OSError as error:
+            raise _unwritable(path, error) from None
+
+
+def _check_special(path: str) -> bool:
+    """Whether it is a pipe or a device. One that cannot be written raises `OSError`, as a folder does."""
+    try:
+        mode = os.stat(path).st_mode
+    except FileNotFoundError:
+        return False
+    if stat.S_ISREG(mode):
+        return False
+    if not (stat.S_ISFIFO(mode) and os.access(path, os.W_OK)):  # Opening a pipe would end its reader.
+        os.close(os.open(path, os.O_WRONLY | os.O_NONBLOCK))
+    return True
+
+
+def flush_folder(folder: str) -> None:
+    try:
+        _flush(folder)
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+
+
+def _flush(folder: str) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _draft_in(folder: str) -> str:
+    return os.path.join(folder, f".leafsign-{os.urandom(6).hex()}.tmp")
+
+
+def _unwritable(path: StrPath, error: OSError) -> BadInput:
+    return BadInput(f"cannot write {path}: {error.strerror}", "check the folder and its free space")
 
 
 def _publish(draft: str, target: str, replace: bool) -> None:

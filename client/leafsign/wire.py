@@ -19,6 +19,7 @@ SIGNING = ("LEAFSIGN_SOCKET", "/run/leafsign/sign.sock")
 ADMIN = ("LEAFSIGN_ADMIN_SOCKET", "/run/leafsign/admin.sock")
 TIMEOUT_SECONDS = 300
 _CHUNK = 1 << 20
+_PEEK = socket.MSG_PEEK | socket.MSG_DONTWAIT
 
 
 def socket_path(which: tuple[str, str]) -> str:
@@ -28,6 +29,7 @@ def socket_path(which: tuple[str, str]) -> str:
 class Reply(NamedTuple):
     headers: dict[str, str]
     body: bytes
+    status: int
 
 
 class Upload(NamedTuple):
@@ -60,14 +62,23 @@ class Wire:
     def request(
         self, method: str, target: str, body: bytes | Upload = b"", headers: Mapping[str, str] | None = None
     ) -> Reply:
+        reply = self.exchange(method, target, body, headers)
+        if reply.status != 200:
+            raise refusal(reply)
+        return reply
+
+    def exchange(
+        self, method: str, target: str, body: bytes | Upload, headers: Mapping[str, str] | None
+    ) -> Reply:
+        """Like `request`, but a refusal is a reply too."""
         size = body.size if isinstance(body, Upload) else len(body)
-        fields = "".join(f"{name}: {value}\r\n" for name, value in (headers or {}).items())
+        fields = "".join([f"{name}: {value}\r\n" for name, value in headers.items()]) if headers else ""
         head = f"{method} {target} HTTP/1.1\r\nHost: leafsign\r\nContent-Length: {size}\r\n{fields}\r\n"
         connection, reusable = self._connection(), False
         try:
             with contextlib.suppress(BrokenPipeError, ConnectionResetError):  # It may have refused early.
                 _send(connection, head.encode(), body)
-            status, reply = _receive(connection)
+            reply = _receive(connection)
             reusable = reply.headers.get("connection") != "close"
         except (OSError, ValueError, LookupError):
             raise DaemonError(
@@ -80,8 +91,6 @@ class Wire:
                 self._idle.append((os.getpid(), connection))
             else:
                 connection.close()
-        if status != 200:
-            raise _refusal(status, reply.body)
         return reply
 
     def _connection(self) -> socket.socket:
@@ -122,17 +131,17 @@ def error_from(fields: Mapping[str, Any]) -> LeafsignError:
     return from_exit_status(fields["exit_status"])(fields["detail"], fields["hint"], code=fields["code"])
 
 
-def _refusal(status: int, body: bytes) -> LeafsignError:
+def refusal(reply: Reply) -> LeafsignError:
     try:
-        return error_from(json.loads(body))
+        return error_from(json.loads(reply.body))
     except (ValueError, LookupError, TypeError):
-        return DaemonError(f"unexpected HTTP status {status}", "check that this is leafsignd's socket")
+        return DaemonError(f"unexpected HTTP status {reply.status}", "check that this is leafsignd's socket")
 
 
 def _is_quiet(connection: socket.socket) -> bool:
     """False once the daemon has closed it."""
     try:
-        connection.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT)
+        connection.recv(1, _PEEK)
     except OSError as error:
         return isinstance(error, BlockingIOError)
     return False
@@ -164,19 +173,24 @@ def _send(connection: socket.socket, head: bytes, body: bytes | Upload) -> None:
         connection.sendall(chunk, socket.MSG_NOSIGNAL)
 
 
-def _receive(connection: socket.socket) -> tuple[int, Reply]:
-    data = b""
-    while b"\r\n\r\n" not in data:
+def _receive(connection: socket.socket) -> Reply:
+    data = _some(connection)
+    while (end := data.find(b"\r\n\r\n")) < 0:
         data += _some(connection)
-    head, _, body = data.partition(b"\r\n\r\n")
-    status_line, *lines = head.decode("latin-1").split("\r\n")
-    headers = {name.lower(): value.strip() for name, _, value in (line.partition(":") for line in lines)}
-    while len(body) < int(headers["content-length"]):
-        body += _some(connection)
-    return int(status_line.split()[1]), Reply(headers, body)
+    status_line, *lines = data[:end].decode("latin-1").split("\r\n")
+    headers = {}
+    for line in lines:
+        name, _, value = line.partition(":")
+        headers[name.lower()] = value.strip()
+    parts = [data[end + 4 :]]
+    left = int(headers["content-length"]) - len(parts[0])
+    while left > 0:
+        parts.append(_some(connection, min(left, _CHUNK), socket.MSG_WAITALL))
+        left -= len(parts[-1])
+    return Reply(headers, b"".join(parts), int(status_line.split()[1]))
 
 
-def _some(connection: socket.socket) -> bytes:
-    if data := connection.recv(1 << 16):
+def _some(connection: socket.socket, most: int = 1 << 16, flags: int = 0) -> bytes:
+    if data := connection.recv(most, flags):
         return data
     raise ConnectionResetError

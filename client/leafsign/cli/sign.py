@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterable
 import click
 
 from leafsign.cli.output import json_option, note, say_json, warn
-from leafsign.client import Client, prepared
+from leafsign.client import FORMATS, Client, prepared
 from leafsign.files import create_output, open_input, read_file, refuse_terminal
 from leafsign.wire import Upload
 from leafsign_core.errors import BadInput
 from leafsign_core.presets import PREHASHES
 
 Finish = Callable[[bytes, bytes | Upload], Iterable[bytes]]
+Result = dict[str, str | int]
 
 
 @click.command()
@@ -21,7 +22,7 @@ Finish = Callable[[bytes, bytes | Upload], Iterable[bytes]]
 @click.option(
     "--format",
     "form",
-    type=click.Choice(["hss", "lms", "cms", "cose"], False),
+    type=click.Choice(FORMATS, False),
     help="[default: hss, or the preset's]",
 )
 @click.option("-o", "--output", metavar="FILE", help="[default: FILE.sig; standard output for -]")
@@ -48,31 +49,49 @@ def sign(
     as_json: bool,
 ) -> None:
     """Sign each FILE; `-` is standard input."""
-    if len(files) > 1 and (output or request_id):
-        raise BadInput(
-            f"{'-o' if output else '--request-id'} is for one file", "sign the files one at a time"
-        )
+    if len(files) > 1 and output:
+        raise BadInput("-o is for one file", "sign the files one at a time")
     jobs = {path: output or ("-" if path == "-" else f"{path}.sig") for path in files}
     _check_paths(jobs, as_json)
-    client, results, warnings = Client(), [], ""
+    client = Client()
     finish = _finisher(client, key, form, certificate, attached)
-    try:
-        for path, target in jobs.items():
-            with open_input(path) as stream, create_output(target) as out, prepared(stream, prehash) as body:
-                headers, signature = client._sign(body, key, form, request_id, label, wait)
-                out.writelines(finish(signature, body))
-            replayed, warnings = "leafsign-replayed" in headers, headers.get("leafsign-warning", "")
-            left = {
-                f"{part}_remaining": int(headers[f"leafsign-{part}-remaining"]) for part in ("lease", "key")
-            }
-            results.append({"file": path, "signature": target, "key": key, "replayed": replayed, **left})
-            if target != "-" and not as_json:
-                note(f"wrote {target}" + (" (the same signature as before)" if replayed else ""))
-    finally:
-        for text in filter(None, warnings.split(" | ")):
-            warn(text)
+    if len(jobs) > 1:
+        from leafsign.batch import Batch
+        from leafsign.cli.sign_several import sign_several
+
+        return sign_several(jobs, Batch(client, key, form, prehash, request_id, label, wait), finish, as_json)
+    ((path, target),) = jobs.items()
+    with open_input(path) as stream, create_output(target) as out, prepared(stream, prehash) as body:
+        headers, signature, _ = client._sign(body, key, form, request_id, label, wait)
+        out.writelines(finish(signature, body))
+    written = result(path, target, key, "leafsign-replayed" in headers, headers)
+    if not as_json:
+        note_written(written)
+    warn_of(headers)
     if as_json:
-        say_json(results)
+        say_json([written])
+
+
+def result(
+    path: str, target: str, key: str, replayed: bool, headers: dict[str, str], spent_after: int = 0
+) -> Result:
+    """What --json says of one file. `spent_after` is how many leaves its request spent on later files."""
+    left = {
+        f"{part}_remaining": int(headers[f"leafsign-{part}-remaining"]) + spent_after
+        for part in ("lease", "key")
+    }
+    return {"file": path, "signature": target, "key": key, "replayed": replayed, **left}
+
+
+def note_written(written: Result) -> None:
+    if written["signature"] != "-":
+        again = " (the same signature as before)" if written["replayed"] else ""
+        note(f"wrote {written['signature']}{again}")
+
+
+def warn_of(headers: dict[str, str]) -> None:
+    for text in filter(None, headers.get("leafsign-warning", "").split(" | ")):
+        warn(text)
 
 
 def _check_paths(jobs: dict[str, str], as_json: bool) -> None:
