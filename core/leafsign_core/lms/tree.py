@@ -69,6 +69,7 @@ class Tree:
         self.cache = cache
         self._builder = builder
         self._waypoints = waypoints
+        self._codes = u32(level.ots_code), u32(level.lms_code)
         self._low = cache_height(level)
         *self._upper, self.root = layers(builder.kernel, level, self.I, level.leaves >> self._low, cache)
         self.public_key = public_key(level, self.I, self.root)
@@ -121,32 +122,29 @@ class Tree:
 
     def sign_many(self, first: int, Cs: Sequence[bytes], Qs: Sequence[bytes]) -> list[bytes]:
         """What `sign` gives for leaves `first`, `first + 1` and so on, each with the next C and Q."""
-        level, n, count = self.level, self.level.n, len(Qs)
+        level, builder, count = self.level, self._builder, len(Qs)
+        n = level.n
         if not len(Cs) == count > 0:
             raise BadInput(
                 f"there are {len(Cs)} Cs and {count} Qs", "give one of each for one or more messages"
             )
-        for q in (first, first + count - 1):
-            if not 0 <= q < level.leaves:
-                raise BadInput(f"there is no leaf {q}", f"this tree has leaves 0 to {level.leaves - 1}")
-        for C, Q in zip(Cs, Qs, strict=True):
-            if len(C) != n or len(Q) != n:
-                raise BadInput(
-                    f"C has {len(C)} bytes and Q {len(Q)}", f"with {level.hash.name}, both have {n}"
-                )
-        paths = [self._path(q) for q in range(first, first + count)]
+        if not 0 <= first <= level.leaves - count:
+            missing = first if first < 0 else max(first, level.leaves)
+            raise BadInput(f"there is no leaf {missing}", f"this tree has leaves 0 to {level.leaves - 1}")
+        for each in (*Cs, *Qs):
+            if len(each) != n:
+                raise BadInput(f"a C or a Q has {len(each)} bytes", f"with {level.hash.name}, both have {n}")
         waypoints = share(self._waypoints, level.leaves, first, count)
-        y = self._builder.kernel.sign(level, self.I, self._builder.seed, first, b"".join(Qs), waypoints)
-        ots_code, lms_code, size = u32(level.ots_code), u32(level.lms_code), level.p * n
-        return [
-            b"".join((u32(first + at), ots_code, Cs[at], y[at * size : (at + 1) * size], lms_code, *path))
-            for at, path in enumerate(paths)
-        ]
-
-    def _path(self, q: int) -> list[bytes]:
-        index, within = divmod(q, 1 << self._low)
-        upper = _siblings(self._upper, index, self.level.n)
-        return _siblings(self._subtree(index), within, self.level.n) + upper if self._low else upper
+        ys = builder.kernel.sign(level, self.I, builder.seed, first, b"".join(Qs), waypoints)
+        (ots_code, lms_code), size, signatures = self._codes, level.p * n, []
+        for at in range(count):
+            q, y = first + at, ys[at * size : (at + 1) * size]
+            path = _path(self._upper, q >> self._low, n)
+            if self._low:
+                index, within = divmod(q, 1 << self._low)
+                path = _path(self._subtree(index), within, n) + path
+            signatures.append(b"".join((u32(q), ots_code, Cs[at], y, lms_code, *path)))
+        return signatures
 
     def _subtree(self, index: int) -> list[bytes]:
         """The layers under cached node `index`, leaves first."""
@@ -165,7 +163,7 @@ class Tree:
             return self._subtrees[index]
 
 
-def _siblings(layers: list[bytes], index: int, n: int) -> list[bytes]:
+def _path(layers: list[bytes], index: int, n: int) -> list[bytes]:
     """The sibling of node `index` in the first layer, then that of each of its ancestors."""
     path = []
     for layer in layers:

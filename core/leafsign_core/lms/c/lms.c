@@ -6,7 +6,8 @@
 #define NOINLINE static __attribute__((noinline))
 
 enum { MAX_P = 265, PREFIX = 22, MAX_KEY_MESSAGE = PREFIX + MAX_P * MAX_N };
-enum { MAX_STEPS = 256, MAX_CHAINS = 16 * 34 }; /* Chains in hand at once: 16 signatures with w = 8. */
+enum { MAX_STEPS = 256, MAX_CHAINS = 8 * 34 }; /* Chains in hand at once: 8 signatures with w = 8. */
+_Static_assert((int)MAX_P <= MAX_CHAINS, "the chains of any one signature fit");
 enum { D_PBLC = 0x8080, D_LEAF = 0x8282, D_INTR = 0x8383 };
 
 bool lms_tree(struct tree *tree, const struct kernel *kernel, bool shake, unsigned n, unsigned w, unsigned h,
