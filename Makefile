@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
-BUILT_FROM := pyproject.toml setup.py $(wildcard core/leafsign_core/lms/c/*)
+BUILT_FROM := pyproject.toml setup.py $(wildcard core/leafsign_core/lms/c/* daemon/leafsignd/front/*.c)
 # The vectors' tallest trees take days; name them in LONG to run them.
 LONG ?= not H20 and not H25 and not (H15 and (hashlib or portable))
 
@@ -30,7 +30,7 @@ bench: .venv/installed-dev
 	PYTHONPATH=tests $(BIN)/python benchmarks/bench.py $${HASH_SIGS:+--hash-sigs "$$HASH_SIGS"}
 
 clean:
-	rm -rf .venv .tools build dist demo-output *.egg-info core/leafsign_core/lms/*.so
+	rm -rf .venv .tools build dist demo-output *.egg-info core/leafsign_core/lms/*.so daemon/leafsignd/front/*.so
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

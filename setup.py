@@ -1,4 +1,4 @@
-"""Builds the C kernel; everything else is in pyproject.toml."""
+"""Builds the C kernel and the front's filter; everything else is in pyproject.toml."""
 
 import tempfile
 from glob import glob
@@ -9,6 +9,17 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CCompilerError, ExecError
 
 SOURCES = "core/leafsign_core/lms/c"
+# No -march: each kernel names its own instruction set, and one is chosen at run time.
+FLAGS = [
+    "-std=gnu11",
+    "-O2",
+    "-g0",
+    "-Wall",
+    "-Wextra",
+    "-fvisibility=hidden",
+    "-fstack-protector-strong",
+    "-fstack-clash-protection",
+]
 
 # What the build needs, a program that compiles only with it, and its Debian and Fedora packages.
 NEEDS = (
@@ -46,17 +57,8 @@ setup(
             "leafsign_core.lms._native",
             sources=sorted(glob(f"{SOURCES}/*.c")),
             depends=sorted(glob(f"{SOURCES}/*.h")),
-            # No -march: each kernel names its own instruction set, and one is chosen at run time.
-            extra_compile_args=[
-                "-std=gnu11",
-                "-O2",
-                "-g0",
-                "-Wall",
-                "-Wextra",
-                "-fvisibility=hidden",
-                "-fstack-protector-strong",
-                "-fstack-clash-protection",
-            ],
-        )
+            extra_compile_args=FLAGS,
+        ),
+        Extension("leafsignd.front._seccomp", ["daemon/leafsignd/front/seccomp.c"], extra_compile_args=FLAGS),
     ],
 )

@@ -3,24 +3,41 @@
 import base64
 import hashlib
 import hmac
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from leafsign_core import codec
 from leafsign_core.custody import Holder, ShareRecord
-from leafsign_core.errors import LeafsignError, from_exit_status
+from leafsign_core.errors import BadInput, LeafsignError, TokenError, from_exit_status
 from leafsign_core.keyring import Descriptor, ShareSet
+from leafsign_core.link import kem
 from leafsign_core.terms import Proposal, Terms
 
+_BACKUP_CONTEXT = b"leafsign restore 1"
 _CODE_SECRET = 10  # Letters of base32. Six more tie the code to its ceremony and signer.
 
 
 @dataclass(frozen=True)
 class Opening:
-    proposal: Proposal
-    backup: tuple[bytes, ...] = field(default=(), repr=False)
+    """`backup` is for a restore, from `seal_backup`."""
 
-    def __post_init__(self) -> None:
-        codec.ensure(len(self.backup) <= 255, "number of backup shares")
+    proposal: Proposal
+    backup: bytes = b""
+
+
+def seal_backup(backup_key: bytes, shares: Sequence[bytes]) -> bytes:
+    """Only the ceremony's own process can open it, so no share stays behind in the rest of the daemon."""
+    return kem.encrypt(backup_key, codec.encode(tuple(shares)), _BACKUP_CONTEXT)
+
+
+def open_backup(backup_key: kem.PrivateKey, sealed: bytes) -> tuple[bytes, ...]:
+    try:
+        plain = backup_key.decrypt(sealed, _BACKUP_CONTEXT)
+    except BadInput:
+        raise BadInput("another ceremony came between", "run the command again") from None
+    shares = codec.decode(tuple[bytes, ...], plain)
+    codec.ensure(len(shares) <= 255, "number of backup shares")
+    return shares
 
 
 @dataclass(frozen=True)
@@ -142,6 +159,10 @@ class Answer:
 
     packet: bytes = b""
     trouble: str = ""
+
+
+def lapsed() -> TokenError:
+    return TokenError("this visit has lapsed", "present the token again", code="present-again")
 
 
 @dataclass(frozen=True)

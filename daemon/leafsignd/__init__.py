@@ -1,1 +1,1 @@
-"""The signing daemon. Internal: its promised interface is the command line and the HTTP routes."""
+"""The signing daemon. Each of `front`, `keeper` and `ceremony` is a process; `boundary` is what they may ask."""

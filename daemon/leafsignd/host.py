@@ -1,19 +1,33 @@
-"""What the daemon needs of its host: a state folder to itself, two sockets, and systemd's protocols."""
+"""What the daemon needs of its host: a state folder to itself, two sockets, processes, and systemd's protocols."""
 
 import contextlib
+import ctypes
+import itertools
 import os
 import resource
+import signal
 import socket
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import filelock
 
 from leafsign_core.errors import BadInput, DaemonError
 
+_PR_SET_PDEATHSIG, _PR_SET_NAME = 1, 15
 
-def claim_state_folder(path: str) -> None:
-    """Create the folder if need be, make it private, and hold it until the process ends.
+
+class _Listener(socket.socket):
+    """Clients are told of the process that called `listen` last. That stays the main one, whoever serves."""
+
+    def listen(self, backlog: int = 0, /) -> None: ...
+
+    def start(self) -> None:
+        super().listen(1024)
+
+
+def claim_state_folder(path: str) -> int:
+    """Create the folder if need be, and make it private. It is held while the returned descriptor is open.
 
     The lock is on the folder itself: a lock file could be deleted, which would let a second daemon in.
     """
@@ -30,21 +44,35 @@ def claim_state_folder(path: str) -> None:
             os.close(parent)
     except OSError as error:
         raise BadInput(f"cannot use {path}: {error.strerror}", "check --state and its owner") from None
+    return fd
 
 
-def allow_many_files() -> None:
-    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+def raise_limits() -> None:
+    for kind in (resource.RLIMIT_NOFILE, resource.RLIMIT_MEMLOCK):
+        _, hard = resource.getrlimit(kind)
+        resource.setrlimit(kind, (hard, hard))
 
 
-def inherited_sockets() -> dict[str, socket.socket]:
+def become_child(name: str, parent: int, keep: Iterable[int]) -> None:
+    """Just after a fork: take a name, die with the parent, and close all but `keep` and the standard streams."""
+    libc = ctypes.CDLL(None)
+    libc.prctl(_PR_SET_NAME, name.encode())
+    libc.prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+    if os.getppid() != parent:
+        os._exit(1)
+    edges = sorted({2, *keep, resource.getrlimit(resource.RLIMIT_NOFILE)[1]})
+    for low, high in itertools.pairwise(edges):
+        os.closerange(low + 1, high)
+
+
+def inherited_sockets() -> dict[str, _Listener]:
     """Sockets from systemd, by real path."""
     ours = os.environ.pop("LISTEN_PID", "") == str(os.getpid())
     count = os.environ.pop("LISTEN_FDS", "")
     found = {}
     for fd in range(3, 3 + int(count) if ours and count.isdigit() else 3):
         os.set_inheritable(fd, False)
-        listener = socket.socket(fileno=fd)
+        listener = _Listener(fileno=fd)
         if listener.family != socket.AF_UNIX or listener.type != socket.SOCK_STREAM:
             raise BadInput("an activated socket is not a Unix stream socket", "give ListenStream= a path")
         found[os.path.realpath(os.fsdecode(listener.getsockname()).replace("\0", "@"))] = listener
@@ -52,19 +80,20 @@ def inherited_sockets() -> dict[str, socket.socket]:
 
 
 @contextlib.contextmanager
-def listen(path: str, mode: int, inherited: dict[str, socket.socket]) -> Iterator[socket.socket]:
+def listen(path: str, mode: int, inherited: dict[str, _Listener]) -> Iterator[socket.socket]:
     """An activated socket is known by its path, so the two can never be taken for each other."""
     if activated := inherited.pop(os.path.realpath(path), None):
+        activated.start()
         yield activated
         return
-    listener = socket.socket(socket.AF_UNIX)
+    listener = _Listener(socket.AF_UNIX)
     try:
         os.makedirs(os.path.dirname(os.path.abspath(path)), 0o755, exist_ok=True)
         _remove_stale(path)
         before = os.umask(0o777 & ~mode)
         try:
             listener.bind(path)
-            listener.listen(1024)
+            listener.start()
         finally:
             os.umask(before)
     except OSError as error:

@@ -11,9 +11,10 @@ comes, those leaves are lost. All such losses together cost the other holders at
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
+from leafsign_core.errors import KeyExhausted
 from leafsign_core.keyring import Descriptor, Span
 from leafsign_core.link.messages import Wanted
-from leafsignd.state import Key
+from leafsignd.keyring import Key
 
 
 @dataclass
@@ -28,6 +29,15 @@ class Lease:
     @property
     def left(self) -> int:
         return self.signatures - self.signatures_taken
+
+    def facts(self, key: Key) -> dict[str, object]:
+        """As the audit log and the holders are told it."""
+        return {
+            "key": key.name,
+            "start": self.span.start,
+            "end": self.span.end,
+            "signatures": self.signatures,
+        }
 
 
 @dataclass
@@ -89,6 +99,13 @@ def with_early_grant(key: Key, span: Span, *, may_stray: bool, others_suffice: b
     small = span.size <= key.descriptor.params.default_lease and not key.wasted
     large = span.size > allowance > key.wasted and key.stray <= key.floor and others_suffice
     return replace(key, stray=max(key.stray, span.end)) if may_stray and (small or large) else None
+
+
+def exhausted(name: str) -> KeyExhausted:
+    return KeyExhausted(
+        f'key "{name}" has no leaves left',
+        "it will never sign again; make another with `leafsign key create`",
+    )
 
 
 def is_low(left: int, total: int) -> bool:

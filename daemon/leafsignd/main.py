@@ -1,7 +1,5 @@
 """The `leafsignd` command."""
 
-import asyncio
-import logging
 import os
 import signal
 import sys
@@ -11,15 +9,10 @@ import click
 
 from leafsign_core.errors import BadInput, LeafsignError
 from leafsign_core.lms import kernel
-from leafsign_core.memory import Secret, forbid_dumps
+from leafsign_core.memory import forbid_dumps
 from leafsign_core.text import printable
-from leafsignd import config, host, identity
-from leafsignd.daemon import Daemon
-
-
-class _PlainText(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return f"leafsignd: {printable(record.getMessage())}"
+from leafsignd import config, host, logs
+from leafsignd.supervisor import Daemon
 
 
 @click.command(context_settings={"help_option_names": ["-h", "--help"]})
@@ -50,49 +43,36 @@ def main(
     write_units: str | None,
 ) -> None:
     """The leafsign signing daemon. It starts locked."""
-    handler = logging.StreamHandler()
-    handler.setFormatter(_PlainText())
-    logging.basicConfig(level=logging.INFO, handlers=[handler])
+    logs.start()
     try:
-        settings = config.load(config_path)
+        config.load(config_path)
         if write_units:
             _write_units(write_units)
         elif check_config and config_path:
             click.echo(f"{printable(config_path)} is valid")
         elif state and not check_config:
-            _serve(os.path.abspath(state), identity_path, signing, admin, config_path, settings)
+            sys.exit(_serve(os.path.abspath(state), identity_path, signing, admin, config_path))
         else:
             raise BadInput(
                 f"missing option {'--config' if check_config else '--state'}", "see `leafsignd --help`"
             )
     except LeafsignError as error:
-        click.echo(f"leafsignd: {printable(str(error))}\nhint: {printable(error.hint)}", err=True)
-        sys.exit(error.exit_status)
+        sys.exit(logs.report(error))
 
 
-def _serve(
-    state: str,
-    identity_path: str | None,
-    signing: str,
-    admin: str,
-    config_path: str | None,
-    settings: config.Config,
-) -> None:
+def _serve(state: str, identity_path: str | None, signing: str, admin: str, config_path: str | None) -> int:
     if os.path.realpath(signing) == os.path.realpath(admin):
         raise BadInput("--socket and --admin-socket are the same path", "give each its own")
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until there is a daemon to reload.
     forbid_dumps()
     inherited = host.inherited_sockets()
-    # Find out now, not in the middle of a ceremony, if the kernel or locked memory does not work.
-    kernel.active()
-    Secret(1)
-    host.allow_many_files()
-    host.claim_state_folder(state)
-    key = identity.load(*identity.place(state, identity_path))
+    kernel.active()  # Find out now, not in the middle of a ceremony, if it does not work.
+    host.raise_limits()
+    lock = host.claim_state_folder(state)
     with host.listen(signing, 0o660, inherited) as first, host.listen(admin, 0o600, inherited) as second:
         if inherited:
             raise BadInput(f"the activated socket {min(inherited)} is neither --socket nor --admin-socket")
-        asyncio.run(Daemon(state, key, config_path, settings).run(first, second))
+        return Daemon(state, lock, identity_path, config_path, first, second).run()
 
 
 def _write_units(folder: str) -> None:

@@ -2,14 +2,12 @@
 
 import functools
 import pwd
-from collections import deque
 from dataclasses import dataclass, field
 
+from leafsign_core.codec import ensure
 from leafsign_core.errors import NotAllowed
 
-
-class OverQuota(NotAllowed):
-    code, http_status = "over-quota", 429
+LARGE_HINT = "sign a digest with --prehash, or ask the operator to raise max_message_bytes"
 
 
 @functools.lru_cache(1024)
@@ -26,7 +24,10 @@ class Caller:
 
     uid: int
     pid: int = 0
-    groups: frozenset[int] = frozenset()
+    groups: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        ensure(self.uid < 1 << 32 and self.pid < 1 << 32 and len(self.groups) <= 257, "caller")
 
     @property
     def name(self) -> str:
@@ -49,7 +50,10 @@ class KeyPolicy:
     def admits(self, caller: Caller) -> bool:
         if self.users is None and self.groups is None:
             return True
-        return caller.uid in (self.users or ()) or not caller.groups.isdisjoint(self.groups or ())
+        return caller.uid in (self.users or ()) or not (self.groups or set()).isdisjoint(caller.groups)
+
+
+_ANYONE = KeyPolicy()
 
 
 @dataclass(frozen=True)
@@ -58,8 +62,11 @@ class Policy:
 
     keys: dict[str, KeyPolicy] = field(default_factory=dict)
 
+    def rules(self, name: str) -> KeyPolicy | None:
+        return self.keys.get(name, self.keys.get("*")) if self.keys else _ANYONE
+
     def require(self, name: str, caller: Caller) -> KeyPolicy:
-        rules = self.keys.get(name, self.keys.get("*")) if self.keys else KeyPolicy()
+        rules = self.rules(name)
         if rules is None or not rules.admits(caller):
             raise NotAllowed(
                 f'user {caller.name} may not sign with key "{name[:64]}"',
@@ -68,24 +75,5 @@ class Policy:
         return rules
 
 
-class Quotas:
-    """When each caller last signed with each key. It outlasts a lock and a reload, but not the process."""
-
-    def __init__(self) -> None:
-        self._times: dict[tuple[int, str], deque[float]] = {}
-
-    def check(self, name: str, caller: Caller, rules: KeyPolicy, now: float) -> None:
-        times = self._times.get((caller.uid, name), deque())
-        while times and times[0] + rules.quota_seconds <= now:
-            times.popleft()
-        if rules.quota is not None and len(times) >= rules.quota:
-            wait = times[-rules.quota] + rules.quota_seconds - now
-            raise OverQuota(
-                f'user {caller.name} has used its quota for key "{name}" '
-                f"({rules.quota} signatures in {rules.quota_seconds} s)",
-                f"check for a looping job, and try again in {wait:.0f} s",
-            )
-
-    def charge(self, name: str, caller: Caller, rules: KeyPolicy, now: float) -> None:
-        if rules.quota is not None:
-            self._times.setdefault((caller.uid, name), deque()).append(now)
+def too_large(allowed: int) -> NotAllowed:
+    return NotAllowed(f"this key signs messages of at most {allowed:,} bytes", LARGE_HINT, code="too-large")

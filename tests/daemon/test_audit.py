@@ -10,10 +10,10 @@ import pytest
 import leafsign
 from leafsign_core import audit
 from leafsign_core.storage import Folder, StorageError
-from leafsignd import refusals, retries
-from leafsignd.audit import AuditLog
-from leafsignd.http.flusher import Flusher
-from leafsignd.retries import Retries
+from leafsignd.keeper import refusals, retries
+from leafsignd.keeper.audit import AuditLog
+from leafsignd.keeper.flusher import Flusher
+from leafsignd.keeper.retries import Retries
 from support.disk import Disk
 from support.site import Site
 

@@ -9,10 +9,10 @@ import pytest
 
 import leafsign
 from leafsign.wire import Upload
-from leafsignd import retries
+from leafsignd.keeper import retries
 from support.quick import quick_crypto
 from support.site import wait_until
-from support.world import CALLER, World
+from support.world import World
 
 
 @pytest.mark.parametrize("form", ["hss", "cms", "cose"])
@@ -89,12 +89,11 @@ def test_window_is_bounded_in_number_and_age_before_and_after_a_restart(monkeypa
         world.signer.unlock(world.tokens, 90)
         service = world.signer.service
         for number in range(90):
-            signer, leaf = service.take_leaf(world.signer.key(), CALLER)
-            service.sign(signer, leaf, [leaf.digest([])], CALLER, {"request_id": str(number)})
-        service.log.flush()
+            world.signer.sign(request_id=str(number))
         world.signer.boot(world.signer.disk.snapshot())
-    places = [[each.retries.find(0, str(n)) for n in range(90)] for each in (service, world.signer.service)]
-    assert places[0] == places[1] and [bool(place) for place in places[0]] == 50 * [False] + 40 * [True]
-    assert service.retries.find(1, "89") is None
+    services = (service, world.signer.service)
+    runs = [[each.summary.retries.find(0, str(number), 0) for number in range(90)] for each in services]
+    assert runs[0] == runs[1] and [bool(run) for run in runs[0]] == 50 * [False] + 40 * [True]
+    assert service.summary.retries.find(1, "89", 0) is None
     world.now += retries.WINDOW_SECONDS + 1
-    assert service.retries.find(0, "89") is None
+    assert service.summary.retries.find(0, "89", 0) is None

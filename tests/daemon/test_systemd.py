@@ -22,7 +22,7 @@ SERVICE_USER = 61003
 def units(tmp_path):
     subprocess.run([BIN / "leafsignd", "--write-units", tmp_path], check=True, capture_output=True)
     assert sorted(os.listdir(tmp_path)) == sorted(os.listdir(ROOT / "systemd"))
-    service = tmp_path / "leafsignd.service"
+    service = tmp_path / "leafsignd.keeper.service"
     service.write_text(service.read_text().replace("=leafsignd --", f"={BIN}/leafsignd --"))
     return tmp_path
 
@@ -32,7 +32,7 @@ def test_units_verify_cleanly_and_score_well(units):
     checked = subprocess.run([analyze, "verify", *units.glob("leafsignd*")], capture_output=True, text=True)
     assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
     report = subprocess.check_output(
-        [analyze, "security", "--offline=true", units / "leafsignd.service"], text=True
+        [analyze, "security", "--offline=true", units / "leafsignd.keeper.service"], text=True
     )
     assert float(re.search(r"Overall exposure level.*: ([\d.]+)", report)[1]) <= 1.5
 

@@ -26,7 +26,7 @@ from leafsign_token.device import Device
 from leafsign_token.flash import Flash
 from leafsign_token.session import Session
 from leafsignd import config, status
-from leafsignd.ceremonies.backup import Backup
+from leafsignd.ceremony.backup import Backup
 from support.disk import Disk
 from support.quick import quick_crypto
 from support.world import Socket, World

@@ -11,9 +11,9 @@ from leafsign_core.errors import LeafsignError, TokenError
 from leafsign_core.link import messages as m
 from leafsign_core.terms import NewKey, NewSet, Proposal
 from leafsign_token import session
-from leafsignd import status
-from leafsignd.ceremonies.create import MAX_DRAFTS
-from leafsignd.ceremonies.reshare import ACTIVATE
+from leafsignd.ceremony.create import MAX_DRAFTS
+from leafsignd.ceremony.reshare import ACTIVATE
+from leafsignd.keeper import status
 from support.adversary import STRANGER, Adversary
 from support.checker import Reuse
 from support.world import World

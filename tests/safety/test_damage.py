@@ -73,7 +73,7 @@ def test_wrong_node_cache_with_a_right_checksum_is_rebuilt():
 def test_counter_beyond_the_floor_is_refused_even_with_a_right_checksum():
     tokens, (files,) = used_world().image()
     world = World(image=(tokens, [{"keyring": resealed(files["keyring"], b"counter\x01", b"counter\x09")}]))
-    assert "damaged" in world.signer.service.store.damage
+    assert "damaged" in world.signer.service.stored.damage
 
 
 def test_init_is_refused_where_state_is_damaged():

@@ -11,7 +11,7 @@ from leafsign_core.memory import Secret
 from leafsign_core.sharing import rtss
 from leafsign_core.terms import NewSet, Proposal
 from leafsign_token import session
-from leafsignd.master import Master
+from leafsignd.ceremony.master import Master
 from support.world import PIN, Token, World
 
 pytestmark = pytest.mark.usefixtures("quick")

@@ -10,8 +10,8 @@ from leafsign_core.keyring import Mark
 from leafsign_core.link import consent
 from leafsign_core.link.messages import Info
 from leafsignd import leases
-from leafsignd.ceremonies import registry
-from leafsignd.ceremonies.reshare import STAGE, Reshare
+from leafsignd.ceremony import registry
+from leafsignd.ceremony.reshare import STAGE, Reshare
 from support.adversary import Theft
 from support.checker import Reuse
 from support.machine import explore

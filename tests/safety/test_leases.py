@@ -8,10 +8,10 @@ from leafsign_core.errors import BadInput, KeyExhausted, Locked, TokenError
 from leafsign_core.link import messages as m
 from leafsign_core.lms.tree import Tree
 from leafsign_core.terms import Proposal
-from leafsignd import status
-from leafsignd.signer import Fault
+from leafsignd.keeper import status
+from leafsignd.keeper.signer import Fault
 from support.checker import Reuse
-from support.world import CALLER, Signer, World
+from support.world import Signer, World
 
 pytestmark = pytest.mark.usefixtures("quick")
 
@@ -266,30 +266,41 @@ def test_keys_share_no_tree():
     assert first[:16] != second[:16] and first[16:] != second[16:]
 
 
-def test_faulty_signature_is_withheld_and_locks(monkeypatch):
+@pytest.mark.parametrize("levels", ["10/2", "5/2,5/2"])
+@pytest.mark.parametrize("count", [1, 20])
+def test_faulty_signature_is_withheld_and_locks(monkeypatch, levels, count):
+    world = World().init(levels=levels)
+    world.signer.unlock(world.tokens, 20)
+    honest = Tree.sign_many
+
+    def flip_a_bit(*arguments):
+        *others, last = honest(*arguments)
+        return [*others, last[:100] + bytes([last[100] ^ 1]) + last[101:]]
+
+    monkeypatch.setattr(Tree, "sign_many", flip_a_bit)
+    with pytest.raises(Fault):
+        world.signer.sign(count=count)
+    assert not world.signer.service.signers
+
+
+def test_faulty_signature_on_a_large_message_is_withheld(monkeypatch):
     world = World().init()
     world.signer.unlock(world.tokens)
     honest = Tree.sign
-
-    def flip_a_bit(*arguments):
-        signature = bytearray(honest(*arguments))
-        signature[100] ^= 1
-        return bytes(signature)
-
-    monkeypatch.setattr(Tree, "sign", flip_a_bit)
+    monkeypatch.setattr(Tree, "sign", lambda tree, q, C, Q: honest(tree, q, C, Q[::-1]))
     with pytest.raises(Fault):
-        world.signer.sign()
-    assert not world.signer.service.signers
+        world.signer.service.take(world.signer.order(), 1).sign_hash(bytes(range(24)))
 
 
 def test_leaf_signs_once_and_not_after_a_lock():
     world = World().init()
     world.signer.unlock(world.tokens)
     service = world.signer.service
-    (signer, first), (_, second) = (service.take_leaf(world.signer.key(), CALLER) for _ in range(2))
-    service.sign(signer, first, [first.digest([b"a"])], CALLER, {})
-    with pytest.raises(IndexError):
-        service.sign(signer, first, [first.digest([b"b"])], CALLER, {})
+    first, second = (service.take(world.signer.order(), 1) for _ in range(2))
+    first.sign([b"a"])
+    for again in (lambda: first.sign([b"b"]), lambda: first.sign_hash(bytes(24))):
+        with pytest.raises(IndexError):
+            again()
     service.lock("test")
     with pytest.raises(Locked):
-        service.sign(signer, second, [second.digest([b"b"])], CALLER, {})
+        second.sign([b"b"])

@@ -46,7 +46,7 @@ def signs_on(world, tokens):
 def test_init_leaves_a_whole_keyring_or_none():
     outcomes = set()
     for world in at_every_cut(World, lambda world: world.init(levels="5/2")):
-        store = world.signer.service.store
+        store = world.signer.service.stored
         assert not store.damage
         enrolled = [token for token in world.tokens if token.info.share]
         if store.keyring:
@@ -109,12 +109,12 @@ def test_every_released_signature_has_its_counter_and_record_on_disk():
 
 def test_created_key_is_known_to_every_quorum_or_can_be_created_again():
     for world in at_every_cut(keyring("5/2"), lambda world: world.signer.create("boot", world.tokens[:2])):
-        if "boot" not in world.signer.service.store.keyring.by_name:
+        if "boot" not in world.signer.service.stored.keyring.by_name:
             assert world.signer.create("boot", world.tokens[1:]).state == "done"
         public_key = world.signer.key("boot").public_key
         world.signer.boot(None)
         world.signer.recover(world.tokens[::2])
-        assert list(world.signer.service.store.keyring.by_name) in (["default", "boot"], ["boot", "default"])
+        assert list(world.signer.service.stored.keyring.by_name) in (["default", "boot"], ["boot", "default"])
         assert world.signer.key("boot").public_key == public_key
 
 

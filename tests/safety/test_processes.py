@@ -166,7 +166,8 @@ def test_counter_and_record_are_durable_before_the_reply(site, params):
 def test_failed_fsync_releases_nothing_and_locks(site):
     require(os.geteuid() == 0, "only root can attach to the daemon")
     site.init("5/2").unlock()
-    inject = [tool("strace"), "-f", "-e", "trace=fsync", "-e", "inject=fsync:error=EIO", "-p", str(site.pid)]
+    keeper = str(site.processes()["keeper"])
+    inject = [tool("strace"), "-f", "-e", "trace=fsync", "-e", "inject=fsync:error=EIO", "-p", keeper]
     with running(inject, stderr=subprocess.PIPE) as tracer:
         tracer.stderr.readline()
         said = site.run("sign", site.file("image", b"x"), status=6).stderr

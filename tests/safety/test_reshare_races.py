@@ -10,7 +10,7 @@ from leafsign_core.errors import BadInput, TokenError
 from leafsign_core.link import messages as m
 from leafsign_core.terms import NewSet, Proposal
 from leafsign_token import session
-from leafsignd.ceremonies.reshare import ACTIVATE, RETIRE, STAGE
+from leafsignd.ceremony.reshare import ACTIVATE, RETIRE, STAGE
 from support.world import Signer, World
 
 pytestmark = pytest.mark.usefixtures("quick")

@@ -5,16 +5,17 @@ from dataclasses import replace
 import pytest
 
 from leafsign_core import codec
-from leafsign_core.admin import Opening
+from leafsign_core.admin import open_backup, seal_backup
 from leafsign_core.errors import BadInput, LeafsignError, NotAllowed, TokenError
 from leafsign_core.keyring import Mark
+from leafsign_core.link import kem
 from leafsign_core.link.messages import Limits
 from leafsign_core.terms import NewSet, NextLeaf, Proposal
-from leafsignd.ceremonies.backup import Backup
-from leafsignd.ceremonies.reshare import RETIRE
+from leafsignd.ceremony.backup import Backup
+from leafsignd.ceremony.reshare import RETIRE
 from leafsignd.config import Config
 from support.adversary import STRANGER
-from support.world import Signer, Socket, World
+from support.world import Signer, Socket, World, inside
 
 pytestmark = pytest.mark.usefixtures("quick")
 
@@ -175,11 +176,12 @@ def test_ended_ceremony_keeps_no_page_of_secrets():
     other = Signer(world)
     other.recover(world.tokens[3:])
     ended = [*world.signer.service.ceremonies.recent, *other.service.ceremonies.recent]
-    assert [ceremony.secrets() for ceremony in ended] == [[], [], []]
+    assert [inside(ceremony).secrets() for ceremony in ended] == [[], [], []]
 
 
 def test_small_request_cannot_stand_for_much_work():
-    with pytest.raises(BadInput):
-        Opening(Proposal("restore"), (b"share",) * 256)
+    key = kem.PrivateKey(kem.new_seed())
+    with pytest.raises(BadInput, match="number of backup shares"):
+        open_backup(key, seal_backup(key.public, (b"share",) * 256))
     with pytest.raises(LeafsignError, match="malformed CBOR"):
         codec.load(bytes.fromhex("82d81c8100d81d00"))  # A list, and a reference back to it.

@@ -70,7 +70,7 @@ class Adversary:
 
     def join_what_is_open(self, signer, chance):
         """With blank tokens, and a guess at the code."""
-        if ceremony := signer.service.ceremonies.current:
+        if ceremony := signer.ceremony:
             for token in 2 * self.blank_tokens(2):
                 with contextlib.suppress(LeafsignError):
                     code = chance.choice(["", make_code(os.urandom(10), ceremony.terms)])
@@ -98,10 +98,10 @@ class Adversary:
         """A copy of the keyring, behind a socket that tells every caller that they opened its ceremony."""
         rogue = Signer(self.world, {"keyring": signer.disk.snapshot()["keyring"]})
         stolen = signer.keyring.certificate
-        forged = chance.choice([stolen, replace(stolen, signer=rogue.service.context.identity.identity)])
+        forged = chance.choice([stolen, replace(stolen, signer=rogue.service.signer_id)])
         proposal = chance.choice([Proposal("unlock", signatures=1), Proposal("recover")])
-        rogue.service.store.keyring = replace(
-            rogue.keyring, certificate=replace(stolen, signer=rogue.service.context.identity.identity)
+        rogue.service.stored.keyring = replace(
+            rogue.keyring, certificate=replace(stolen, signer=rogue.service.signer_id)
         )
         ceremony = rogue.open(proposal, caller=STRANGER)
         ceremony.certificate = forged

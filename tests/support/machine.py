@@ -130,7 +130,7 @@ class History:
         for name in list(signer.keyring.by_name) if signer.keyring else ():
             with contextlib.suppress(LeafsignError):
                 for _ in range(self.chance.choice([1, 1, 2, 3, 34 if "," in self.levels else 1])):
-                    signer.sign(name, busy=self.chance.random() < 0.3)
+                    signer.sign(name, busy=self.chance.random() < 0.3, count=self.chance.choice([1, 1, 1, 2]))
 
     def count(self, name, ceremony):
         self.totals[name] += ceremony.state == "done"
@@ -153,7 +153,7 @@ class History:
     @step(2)
     def lose_a_reply_or_hold_it_back(self):
         with self.turn(trouble=0) as signer:
-            ceremony = signer.service.ceremonies.current or signer.open(Proposal("unlock", signatures=2))
+            ceremony = signer.ceremony or signer.open(Proposal("unlock", signatures=2))
             steps = signer.steps(ceremony, self.chance.choice(self.usable_tokens()), new=False)
             self.paused.append((signer, signer.service, steps))
             list(itertools.islice(steps, self.chance.randint(1, 5)))
@@ -270,7 +270,7 @@ class History:
                 threshold, new = self.a_new_set()
                 signer.reshare(threshold, (), new[:-1], len(new))
             self.adversary.join_what_is_open(signer, self.chance)
-            if signer.service.ceremonies.current:
+            if signer.ceremony:
                 signer.command(None, self.some_tokens(), lenient=True)
             self.totals["attacks"] += 1
 

@@ -17,7 +17,7 @@ from leafsign_core.link import kem, messages
 from leafsign_core.lms.tree import Tree
 from leafsign_core.memory import Secret
 from leafsign_token.flash import PinKey
-from leafsignd.ceremonies.building import TopTrees
+from leafsignd.ceremony.building import TopTrees
 
 
 class _AuditKey:
@@ -76,7 +76,8 @@ def quick_crypto():
     return _patched(
         mock.patch.multiple("leafsign_token.flash", MEMORY_KIB=8, PASSES=1),
         mock.patch("leafsign_token.session.PinKey", _pin_key),
-        mock.patch("leafsignd.master.AuditKey", _AuditKey),
+        mock.patch("leafsignd.ceremony.base.AuditKey", _AuditKey),
+        mock.patch("leafsignd.keeper.for_ceremony.AuditKey", _AuditKey),
         mock.patch.object(Secret, "__init__", _unlocked_page),
         mock.patch.object(TopTrees, "_grow", _grow_once),
         mock.patch.multiple(
@@ -134,10 +135,10 @@ class ByReference:
 
     def in_use(self):
         ours = SimpleNamespace(encode=self.encode, decode=self.decode)
-        users = ("leafsign_token.flash", "leafsignd.store", "leafsign_core.link.tunnel")
+        users = ("leafsign_token.flash", "leafsignd.keeper.state_folder", "leafsign_core.link.tunnel")
         return _patched(
             *(mock.patch(f"{module}.codec", ours) for module in users),
             mock.patch("leafsign_core.link.tunnel.Cipher", _Tunnel),
-            mock.patch("leafsignd.audit.AuditLog.append", lambda *arguments, **fields: None),
+            mock.patch("leafsignd.keeper.audit.AuditLog.append", lambda *arguments, **fields: None),
             mock.patch.multiple(messages, encode=self.encode, decode=self._decode_message),
         )

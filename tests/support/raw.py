@@ -16,7 +16,7 @@ from leafsign_core.storage import Folder
 from leafsign_core.terms import KeyTerms, NewSet, Recipient, Terms
 from leafsign_token.device import Device
 from leafsign_token.flash import Flash
-from leafsignd.master import Master
+from leafsignd.ceremony.master import Master
 from support.disk import Disk
 
 PIN = "correct horse 42"

@@ -30,6 +30,7 @@ PIN = "correct horse 42"
 # certificate authority, which takes a third of a daemon's start.
 _QUICK = "PYTEST_VERSION" in os.environ
 _DAEMON_ENV = {"SSL_CERT_FILE": os.devnull} if _QUICK else {}
+_ROLES = {"(leafsign-keeper)": "keeper", "(leafsign-front)": "front", "(leafsign-ceremo)": "ceremony"}
 
 
 def wait_until(condition, seconds=60):
@@ -116,6 +117,22 @@ class Site:
             credentials = probe.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
         self.pid = memoryview(credentials).cast("i")[0]  # The daemon's own, under a wrapper too.
         return self.status()
+
+    def processes(self):
+        """The daemon's living processes, by role."""
+        found = {"supervisor": self.pid}
+        for child in Path(f"/proc/{self.pid}/task/{self.pid}/children").read_text().split():
+            with contextlib.suppress(OSError):
+                _, name, state, *_ = Path(f"/proc/{child}/stat").read_text().split()
+                if name in _ROLES and state != "Z":
+                    found[_ROLES[name]] = int(child)
+        return found
+
+    def kill(self, role):
+        """Returns once the process is gone."""
+        pid = self.processes()[role]
+        os.kill(pid, signal.SIGKILL)
+        wait_until(lambda: self.processes().get(role) != pid)
 
     def stop(self, how=signal.SIGTERM):
         daemon, self.daemon = self.daemon, None

@@ -8,21 +8,24 @@ import contextlib
 import functools
 import itertools
 from concurrent.futures import Executor, Future
+from hashlib import sha256
 
 from leafsign.ceremony.approval import Intent
 from leafsign.ceremony.participant import Participant, Slot
-from leafsign_core.admin import Answer, Arrival
+from leafsign_core.admin import Answer, Arrival, Opening, seal_backup
 from leafsign_core.errors import LeafsignError, TokenError
 from leafsign_core.link import messages as m
 from leafsign_core.storage import Folder
 from leafsign_core.terms import NewKey, NewSet, Proposal
 from leafsign_token.flash import Flash
 from leafsign_token.session import Session
-from leafsignd import identity
-from leafsignd.admin import Admin
+from leafsignd.boundary.signing import Message, Order
+from leafsignd.ceremony.conductor import Conductor
 from leafsignd.config import Config, Limits
+from leafsignd.keeper import identity
+from leafsignd.keeper.admin import Admin
+from leafsignd.keeper.service import Service
 from leafsignd.policy import Caller
-from leafsignd.service import Service
 from support.checker import Checker
 from support.disk import Disk, Power, PowerCut
 from support.person import Nobody
@@ -33,7 +36,7 @@ PIN = "1234"
 
 
 class _OnDemand(Future):
-    """A spare tree that is built only if it is used."""
+    """A tree that is built only if it is used."""
 
     def __init__(self, job):
         super().__init__()
@@ -50,6 +53,20 @@ class _OnDemand(Future):
 class Builders(Executor):
     def submit(self, function, *arguments):
         return _OnDemand(functools.partial(function, *arguments))
+
+
+class _CeremonyProcess:
+    """In place of a process: its requests are calls."""
+
+    def __init__(self, clock, keeper):
+        self.requests = Conductor(keeper, clock, lambda build, _: _OnDemand(build))
+
+    def stop(self): ...
+
+
+def inside(ceremony):
+    """What is in the ceremony's process."""
+    return ceremony and ceremony.process.requests.ceremony
 
 
 class Token:
@@ -123,8 +140,8 @@ class Socket:
         if ceremony.state == "building":
             try:
                 with self._service.guard():
-                    ceremony.prepare()
-                    ceremony.build()
+                    with self._service.ceremonies.asking(ceremony) as process:
+                        process.build()
                     self._service.commit_ceremony(ceremony)
             except LeafsignError as error:
                 self._service.ceremonies.end("failed", error)
@@ -140,18 +157,22 @@ class Signer:
     def boot(self, files):
         self.disk = Disk(files)
         folder = Folder(self.disk, "/state")
-        self.service = Service(
-            folder, identity.load(folder, identity.NAME), CONFIG, self.world.clock, Builders()
-        )
+        clock, start = self.world.clock, functools.partial(_CeremonyProcess, self.world.clock)
+        self.service = Service(folder, identity.load(folder, identity.NAME), CONFIG, clock, Builders(), start)
         self.admin, self.disk.power = Admin(self.service), self.world.power  # A boot itself is never cut.
 
     @property
     def keyring(self):
-        return self.service.store.keyring
+        return self.service.stored.keyring
+
+    @property
+    def ceremony(self):
+        return inside(self.service.ceremonies.current)
 
     def open(self, proposal, backup=(), caller=CALLER):
         with self.service.guard():
-            return self.service.open_ceremony(proposal, caller, backup)
+            sealed = seal_backup(self.admin.backup_key(caller), backup) if backup else b""
+            return inside(self.service.open_ceremony(Opening(proposal, sealed), caller))
 
     def cancel(self):
         self.service.ceremonies.end("cancelled")
@@ -190,7 +211,7 @@ class Signer:
             participant = Participant(admin, ports, Nobody(), intent, slots.copy)
             try:
                 participant.open(backup) if proposal else participant.join(admin.recent()[-1])
-                return self.service.ceremonies.recent[-1]
+                return inside(self.service.ceremonies.recent[-1])
             except TokenError:
                 if not lenient or ports.last not in left:
                     raise
@@ -211,18 +232,24 @@ class Signer:
         return self.command(proposal, tokens, **options)
 
     def key(self, name="default"):
-        return self.service.store.require().named(name)
+        return self.service.stored.require().named(name)
 
-    def sign(self, name="default", busy=False):
-        """The steps of the signing route. Returns the leaf at each level."""
-        service, message = self.service, next(self.world.messages).to_bytes(8)
+    def order(self, name="default", **fields):
+        return Order(CALLER, name, self.key(name).id, "hss", **fields)
+
+    def sign(self, name="default", busy=False, count=1, **fields):
+        """The steps of `keeper.signing`, for up to `count` messages. Returns the last one's leaf at each level."""
+        service, order = self.service, self.order(name, **fields)
         with service.guard():
-            key = self.key(name)
-            signer, leaf = service.take_leaf(key, CALLER, busy=busy)
-            facts = {"key": name, "key_id": key.id.hex()}
-            signature = service.sign(signer, leaf, [leaf.digest([message])], CALLER, facts)
+            leaves = service.take(order, count, busy=busy)
+            messages = [next(self.world.messages).to_bytes(8) for _ in range(leaves.count)]
+            signatures = leaves.sign(messages)
+            service.record(
+                order, 0, leaves, [Message(sha256(each).digest(), 8) for each in messages], signatures
+            )
             service.log.flush()
-        return self.world.checker.add(key.public_key, message, signature)
+        add = functools.partial(self.world.checker.add, self.key(name).public_key)
+        return list(map(add, messages, signatures))[-1]
 
 
 class World:

@@ -21,7 +21,7 @@ from leafsign_core.link import messages as m
 from leafsign_core.memory import Secret
 from leafsign_core.terms import KeyTerms, NewSet, Recipient, Terms
 from leafsign_token import flash
-from leafsignd.master import Master
+from leafsignd.ceremony.master import Master
 from support import second_host as second
 from support.raw import Plugged
 from support.second_host import cbor, public_of, run, sha256

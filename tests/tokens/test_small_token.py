@@ -15,7 +15,7 @@ from leafsign_core.link import frames, pages
 from leafsign_core.link import messages as m
 from leafsign_core.terms import KeyTerms, NewSet, Proposal, Recipient
 from leafsign_token import flash
-from leafsignd.ceremonies.backup import Backup
+from leafsignd.ceremony.backup import Backup
 from support.line import Line
 from support.raw import KEY, Keyring, Plugged, Visit, outcome, signer
 

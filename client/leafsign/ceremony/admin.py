@@ -23,6 +23,9 @@ class Admin:
     def current(self) -> View | None:
         return next((view for view in self.recent() if view.is_running), None)
 
+    def backup_key(self) -> bytes:
+        return self._call("POST", "backup-key", bytes)
+
     def open(self, opening: Opening) -> View:
         return self._checked(self._call("POST", "ceremonies", View, opening))
 

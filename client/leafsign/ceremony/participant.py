@@ -10,7 +10,7 @@ from leafsign.ceremony.admin import Admin
 from leafsign.ceremony.approval import Approver, Intent, Person
 from leafsign.tokens import adapter
 from leafsign.tokens.conversation import Conversation, Ports
-from leafsign_core.admin import Answer, Arrival, Opening, Step, View
+from leafsign_core.admin import Answer, Arrival, Opening, Step, View, seal_backup
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError, NotAllowed, TokenError
 from leafsign_core.keyring import short
 from leafsign_core.link import messages as m
@@ -63,7 +63,8 @@ class Participant:
     def open(self, backup: Sequence[bytes] = ()) -> View:
         """Open a ceremony, or join the same one. One that fails before anyone else has a part in it is taken back."""
         assert self._intent.proposal is not None
-        view = self._admin.open(Opening(self._intent.proposal, tuple(backup)))
+        sealed = seal_backup(self._admin.backup_key(), backup) if backup else b""
+        view = self._admin.open(Opening(self._intent.proposal, sealed))
         self._approver.opened_here = view.opened_now
         if view.opened_now and view.terms.purpose == "recover":
             receipts.leave(view.terms)

@@ -61,6 +61,9 @@ def status(as_json: bool) -> None:
     problem = f": {report['problem']}" if report["problem"] else ""
     say(f"state:    {report['state']}{problem}{advice.get(report['state'], '')}")
     say(f"kernel:   {report['kernel']}")
+    if front := report.get("front"):
+        means = " and ".join(name for name in ("Landlock", "seccomp") if front[name.lower()])
+        say(f"front:    confined by {means}" if means else "front:    not confined")
     if signer := report.get("signer"):  # A build machine may be upgraded before its daemon.
         unproven = report["keyring"] and not signer["certified"]
         say(f"signer:   {signer['id'][:32]}{', not certified' if unproven else ''}")

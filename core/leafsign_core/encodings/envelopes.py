@@ -8,14 +8,19 @@ from leafsign_core.encodings import keys
 from leafsign_core.encodings.message import Message
 from leafsign_core.errors import BadInput
 
-SIGNATURE_FORMATS = ("hss", "lms", "cms", "cose")
+MEDIA_TYPES = {
+    "hss": "application/octet-stream",
+    "lms": "application/octet-stream",
+    "cms": "application/pkcs7-signature",
+    "cose": 'application/cose; cose-type="cose-sign1"',
+}
+SIGNATURE_FORMATS = tuple(MEDIA_TYPES)
 
 
 @dataclass(frozen=True)
 class Envelope:
     """`to_be_signed()` streams the LMS message. `wrap(hss_signature)` gives the same output every time."""
 
-    media_type: str
     to_be_signed: Callable[[], Iterable[bytes]]
     wrap: Callable[[bytes], bytes]
 
@@ -24,17 +29,16 @@ def prepare(format: str, hss_public_key: bytes, size: int, read: Callable[[], It
     """Reads nothing, and does all the refusing, so call it before taking a leaf."""
     match format:
         case "hss":
-            return Envelope("application/octet-stream", read, lambda signature: signature)
+            return Envelope(read, lambda signature: signature)
         case "lms":
             keys.require_single_tree(hss_public_key)
-            return Envelope("application/octet-stream", read, lambda signature: signature[4:])
+            return Envelope(read, lambda signature: signature[4:])
         case "cms":
             return _cms(hss_public_key, read)
         case "cose":
             from leafsign_core.encodings import cose
 
             return Envelope(
-                'application/cose; cose-type="cose-sign1"',
                 partial(cose.to_be_signed, Message(size, read)),
                 partial(cose.detached, keys.identifier(hss_public_key)),
             )
@@ -50,7 +54,6 @@ def _cms(hss_public_key: bytes, read: Callable[[], Iterable[bytes]]) -> Envelope
         yield attributes()
 
     return Envelope(
-        "application/pkcs7-signature",
         to_be_signed,
         lambda signature: cms.detached(hss_public_key, attributes(), signature),
     )

@@ -1,1 +1,1 @@
-"""The two sockets, and the routes on them."""
+"""The HTTP that the signing socket and the admin socket have in common."""

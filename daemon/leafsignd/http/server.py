@@ -1,26 +1,28 @@
 """HTTP on a Unix socket: who is calling, the limits on connections, and errors as problem documents."""
 
 import asyncio
+import contextlib
 import errno
 import json
 import re
 import socket
 import struct
-import traceback
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 from aiohttp import web
 
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError
+from leafsignd.boundary.signing import Refusal
+from leafsignd.config import Limits
+from leafsignd.logs import unexpected
 from leafsignd.policy import Caller
-from leafsignd.service import Service, logger
 
 Handler = Callable[..., Awaitable[web.Response]]
 Route = tuple[str, str, Handler]
-OnRefusal = Callable[[Caller, LeafsignError, str], Awaitable[None]]
 
+GRACE_SECONDS = 3
 _SO_PEERGROUPS = 59
 _HTTP_STATUS = {
     "unknown-key": 404,
@@ -29,7 +31,17 @@ _HTTP_STATUS = {
     "too-slow": 408,
     "request-id-reused": 422,
     "too-large": 413,
+    "over-quota": 429,
 }
+
+
+class Recorder(Protocol):
+    async def refused(self, caller: Caller, refusal: Refusal) -> None: ...
+
+
+def plain(text: str) -> str:
+    """A client's text without the bytes that were no UTF-8."""
+    return text.encode(errors="replace").decode()
 
 
 def problem_fields(error: LeafsignError) -> dict[str, object]:
@@ -53,11 +65,8 @@ def problem(error: LeafsignError) -> web.Response:
     )
 
 
-def unexpected(error: BaseException) -> DaemonError:
-    """Log where a bug struck, but not its message, which could quote a secret."""
-    frame = traceback.extract_tb(error.__traceback__)[-1]
-    logger.error("internal error: %s in %s, line %s", type(error).__name__, frame.name, frame.lineno)
-    return DaemonError("the daemon met an internal error", "see its log, and report it")
+async def record_refusal(request: web.BaseRequest, error: LeafsignError) -> None:
+    await cast(_Connection, request.protocol).record_refusal(error, request.path)
 
 
 def peer(connection: Any) -> Caller:
@@ -68,20 +77,29 @@ def peer(connection: Any) -> Caller:
         if error.errno != errno.ERANGE:
             raise
         raw = b""  # More than 256 groups: only the primary one counts, which can only deny.
-    return Caller(uid, pid, frozenset((gid, *memoryview(raw).cast("I"))))
+    return Caller(uid, pid, (gid, *memoryview(raw).cast("I")))
 
 
 class Server(web.Server):
     """Handlers get the request, the caller, and the groups of their route's pattern."""
 
-    def __init__(self, service: Service, routes: Sequence[Route], on_refusal: OnRefusal) -> None:
+    def __init__(self, limits: Callable[[], Limits], routes: Sequence[Route], recorder: Recorder) -> None:
         super().__init__(self._dispatch)
-        self.service, self.on_refusal = service, on_refusal
+        self.limits, self.recorder = limits, recorder
         self.open_by_user: Counter[int] = Counter()
         self._routes = [(method, re.compile(pattern), handler) for method, pattern, handler in routes]
 
     def __call__(self) -> web.RequestHandler:
         return _Connection(self)
+
+    async def listen(self, listener: socket.socket) -> None:
+        # Not `create_unix_server`: from Python 3.13 it would delete a path that belongs to systemd.
+        self._listener = await asyncio.get_running_loop().create_server(self, sock=listener, backlog=1024)
+
+    async def stop(self) -> None:
+        self._listener.close()
+        self.pre_shutdown()
+        await self.shutdown(GRACE_SECONDS / 2)
 
     async def _dispatch(self, request: web.BaseRequest) -> web.StreamResponse:
         connection = cast(_Connection, request.protocol)
@@ -91,13 +109,12 @@ class Server(web.Server):
                     "too many connections", "close idle ones, or try again shortly", code="busy"
                 )
             handler, arguments = self._route(request)
-            with self.service.guard():
-                return await handler(request, connection.caller, *arguments)
+            return await handler(request, connection.caller, *map(plain, arguments))
         except LeafsignError as error:
             refusal = error
         except Exception as error:
             refusal = unexpected(error)
-        await self.on_refusal(connection.caller, refusal, request.path[:120])
+        await record_refusal(request, refusal)
         response = problem(refusal)
         if connection.surplus or not request.content.is_eof():
             response.force_close()
@@ -117,9 +134,9 @@ class Server(web.Server):
 
 class _Connection(web.RequestHandler):
     def __init__(self, server: Server) -> None:
-        self._server, self._limits = server, server.service.config.limits
+        self._server, self._limits = server, server.limits()
         self._stalled: asyncio.TimerHandle | None = None
-        self.caller, self.surplus = Caller(-1), False
+        self.caller, self.surplus = Caller(0), True
         super().__init__(
             server,
             loop=asyncio.get_running_loop(),
@@ -164,6 +181,11 @@ class _Connection(web.RequestHandler):
         if self._stalled:
             self._stalled.cancel()
 
+    async def record_refusal(self, error: LeafsignError, path: str) -> None:
+        refusal = Refusal(error.code, plain(path[:120]), plain(str(error)[:300]))
+        with contextlib.suppress(LeafsignError):
+            await self._server.recorder.refused(self.caller, refusal)
+
     def handle_error(
         self,
         request: web.BaseRequest,
@@ -177,7 +199,7 @@ class _Connection(web.RequestHandler):
             f"send at most {limits.max_headers} headers of {limits.max_header_bytes} bytes",
             code="bad-request",
         )
-        self._recording = asyncio.ensure_future(self._server.on_refusal(self.caller, error, ""))
+        self._recording = asyncio.ensure_future(self.record_refusal(error, ""))
         response = problem(error)
         response.force_close()
         return response

@@ -1,0 +1,103 @@
+"""The records in the front's requests and their answers. Each checks its own fields as it is decoded."""
+
+import re
+from dataclasses import dataclass
+
+from leafsign_core.admin import Failure
+from leafsign_core.codec import ensure
+from leafsign_core.encodings.envelopes import SIGNATURE_FORMATS
+from leafsign_core.errors import BadInput
+from leafsign_core.keyring import Descriptor
+from leafsignd.policy import Caller
+
+SMALL = 32 << 10  # A message up to this size crosses whole. The front hashes a larger one itself.
+MAX_MESSAGES = 256
+MAX_INDEX = 10**12
+
+
+@dataclass(frozen=True)
+class KeyFacts:
+    """`max_message_bytes` is the policy's, and is given only by `admit`."""
+
+    descriptor: Descriptor
+    public_key: bytes
+    max_message_bytes: int | None = None
+
+
+@dataclass(frozen=True)
+class Order:
+    """`index` is the first message's place in its batch; None outside a batch."""
+
+    caller: Caller
+    key: str
+    key_id: bytes
+    format: str
+    request_id: str | None = None
+    label: str | None = None
+    index: int | None = None
+
+    def __post_init__(self) -> None:
+        ensure(self.format in SIGNATURE_FORMATS and (self.index or 0) < MAX_INDEX, "order")
+        check_names(self.request_id, self.label)
+
+
+def check_names(request_id: str | None, label: str | None) -> None:
+    if request_id is not None and not re.fullmatch(r"[ -~]{1,200}", request_id):
+        raise BadInput("a request id has 1 to 200 printable ASCII characters", "choose another")
+    if label is not None and len(label.encode()) > 512:
+        raise BadInput("a label has at most 512 bytes", "shorten it")
+
+
+@dataclass(frozen=True)
+class Message:
+    """The caller's message as the record gives it, and what is signed for it in the order's format."""
+
+    sha256: bytes
+    size: int
+    to_be_signed: bytes = b""
+
+    def __post_init__(self) -> None:
+        ensure(len(self.sha256) == 32 and self.size < 1 << 63, "message")
+        ensure(len(self.to_be_signed) <= SMALL + 1024, "size of a message")
+
+
+@dataclass(frozen=True)
+class Begun:
+    """What the message's hash starts with. `C` is empty for a retry, which needs no such hash."""
+
+    ticket: int
+    I: bytes = b""
+    q: int = 0
+    C: bytes = b""
+
+
+@dataclass(frozen=True)
+class Signed:
+    """HSS signatures, whose records are durable. `failure` says why there are fewer than were asked for."""
+
+    signatures: tuple[bytes, ...]
+    replayed: tuple[bool, ...]
+    failure: Failure | None
+    lease_remaining: int
+    key_remaining: int
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Refusal:
+    code: str
+    path: str
+    detail: str
+
+    def __post_init__(self) -> None:
+        ensure(re.fullmatch("[a-z-]{1,40}", self.code), "code")
+        ensure(len(self.path) <= 120 and len(self.detail) <= 300, "refusal")
+
+
+@dataclass(frozen=True)
+class Count:
+    """So many `signatures` or `replays` of one key, or `refusals` with one code."""
+
+    kind: str
+    name: str
+    value: int

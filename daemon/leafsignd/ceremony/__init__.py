@@ -1,0 +1,1 @@
+"""A ceremony's process, which ends with the ceremony. Shares and the master seed exist nowhere else."""

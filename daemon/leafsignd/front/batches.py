@@ -1,0 +1,89 @@
+"""The route that signs many small messages."""
+
+import asyncio
+import binascii
+import contextlib
+import json
+import time
+import weakref
+
+from aiohttp import web
+
+from leafsign_core.errors import BadInput
+from leafsignd.boundary.signing import MAX_MESSAGES, SMALL
+from leafsignd.front.signing import Signing, headers_for
+from leafsignd.front.uploads import Uploads
+from leafsignd.http.server import Route, problem_fields, record_refusal
+from leafsignd.policy import Caller
+
+MAX_BODY = 1 << 20
+# So many requests are in memory at once, from the first byte of the body to the last of the reply. Others wait.
+AT_ONCE, AT_ONCE_PER_USER = 32, 8
+_SHAPE = 'send {"messages": ["BASE64", ...]}'
+
+
+class Batches:
+    def __init__(self, signing: Signing, uploads: Uploads) -> None:
+        self._signing, self._uploads = signing, uploads
+        self._places = asyncio.Semaphore(AT_ONCE)
+        self._own_places: weakref.WeakValueDictionary[int, asyncio.Semaphore] = weakref.WeakValueDictionary()
+
+    def routes(self) -> list[Route]:
+        return [("POST", "/v1/keys/([^/]+)/sign-many", self._sign_many)]
+
+    async def _sign_many(self, request: web.BaseRequest, caller: Caller, name: str) -> web.Response:
+        started = time.perf_counter()
+        order, key = await self._signing.admit(
+            request, caller, name, request.query.get("start", "0"), "start"
+        )
+        async with self._own_places.setdefault(caller.uid, asyncio.Semaphore(AT_ONCE_PER_USER)), self._places:
+            messages = _read(await self._uploads.receive_in_memory(request, MAX_BODY))
+            for message in messages:
+                self._uploads.require_within_limits(len(message), None)
+            signed, signatures = await self._signing.sign_small(order, key, messages)
+            self._signing.metrics.latency.observe(time.perf_counter() - started)
+            fields: dict[str, object] = {}
+            if signed.failure:
+                fields = problem_fields(error := signed.failure.error())
+                await record_refusal(request, error)
+            response = web.Response(
+                status=int(str(fields.get("status", 200))),
+                body=_reply({**fields, "replayed": signed.replayed}, signatures),
+                content_type="application/problem+json" if fields else "application/json",
+                headers=headers_for(order, signed),
+            )
+            with contextlib.suppress(ConnectionError):
+                await response.prepare(request)
+                await response.write_eof()
+        return response
+
+
+def _read(body: bytes) -> list[bytes]:
+    try:
+        document = json.loads(body, object_pairs_hook=tuple)
+        ((name, texts),) = document if type(document) is tuple else [(None, None)]
+    except (ValueError, TypeError, RecursionError):
+        name = texts = None
+    if name != "messages" or type(texts) is not list or not texts:
+        raise BadInput("the body is not a JSON object with one list of messages", _SHAPE)
+    if len(texts) > MAX_MESSAGES:
+        hint = "send the rest in further requests, each with its `start`"
+        raise BadInput(f"a request takes at most {MAX_MESSAGES} messages", hint, code="too-large")
+    messages = []
+    for number, text in enumerate(texts):
+        try:
+            messages.append(binascii.a2b_base64(text, strict_mode=True))
+        except (ValueError, TypeError):
+            raise BadInput(
+                f"message {number} is not base64", "use the standard alphabet, on one line"
+            ) from None
+        if len(messages[-1]) > SMALL:
+            hint = "send it by itself, to sign-many/INDEX"
+            raise BadInput(f"message {number} has over {SMALL:,} bytes", hint, code="too-large")
+    return messages
+
+
+def _reply(fields: dict[str, object], signatures: list[bytes]) -> bytes:
+    """The signatures are nearly all of it, and base64 needs no escaping."""
+    listed = b'","'.join(binascii.b2a_base64(each, newline=False) for each in signatures)
+    return b'%b, "signatures": ["%b"]}\n' % (json.dumps(fields).encode()[:-1], listed)

@@ -1,0 +1,152 @@
+"""Writing the audit log. `append` only queues a record; nothing may rest on it until `flush` returns."""
+
+import base64
+import itertools
+import math
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from leafsign_core import audit
+from leafsign_core.errors import BadInput, InvalidSignature
+from leafsign_core.storage import Folder, StorageError, UnknownVersion
+from leafsignd.audit_key import AuditKey
+
+
+class Place(NamedTuple):
+    file: int
+    offset: int
+    size: int
+
+
+class AuditLog:
+    """One thread appends; any thread may flush. Opening reads only the end of the log."""
+
+    head: str  # The newest record's hash.
+    _log: str
+    _seq: int
+    _file: int
+    _offset: int
+    _cut: Place  # Where the flush that failed began.
+
+    def __init__(self, folder: Folder, clock: Callable[[], float], file_bytes: int) -> None:
+        self._folder, self._clock, self.file_bytes = folder, clock, file_bytes
+        self._queue: deque[tuple[Place, bytes]] = deque()
+        self._writing = threading.Lock()
+        self.failure: StorageError | None = None
+        self.reopened = 0
+        self.key: AuditKey | None = None
+        self.unchecked = self.unchecked_signatures = 0
+        self._open()
+
+    def files(self) -> list[int]:
+        return sorted(
+            int(match[1]) for name in self._folder.names() if (match := audit.FILE_NAME.fullmatch(name))
+        )
+
+    def append(self, event: str, signature: bytes = b"", /, **fields: object) -> Place:
+        if self.failure:
+            raise self.failure.with_traceback(None)
+        time = datetime.fromtimestamp(self._clock(), UTC).isoformat(timespec="milliseconds")
+        header = {"v": audit.VERSION, "log": self._log, "seq": self._seq, "time": time, "event": event}
+        line, self.head = audit.encode({**header, **fields, "prev": self.head}, signature)
+        if self._offset >= self.file_bytes:
+            self._file, self._offset = self._file + 1, 0
+        place = Place(self._file, self._offset, len(line))
+        self._seq, self._offset = self._seq + 1, self._offset + len(line)
+        self._queue.append((place, line))
+        self.unchecked += 1
+        self.unchecked_signatures += event == "signature"
+        if self.unchecked_signatures >= audit.CHECKPOINT_EVERY:
+            self.checkpoint()
+        return place
+
+    def checkpoint(self) -> None:
+        """Authenticate everything so far, if the key is at hand."""
+        if self.key and self.unchecked:
+            self.unchecked_signatures = 0
+            signature = self.key.sign(audit.checkpoint_message(self.head))
+            self.append("checkpoint", signature, public_key=base64.b64encode(self.key.public).decode())
+            self.unchecked = 0
+
+    def flush(self) -> None:
+        """Make every record appended before this call durable, with one write for all."""
+        with self._writing:
+            if self.failure:
+                raise self.failure.with_traceback(None)
+            batch = [self._queue.popleft() for _ in range(len(self._queue))]
+            for file, group in itertools.groupby(batch, lambda entry: entry[0].file):
+                places, lines = zip(*group, strict=True)
+                try:
+                    self._folder.append(audit.file_name(file), b"".join(lines), create=not places[0].offset)
+                except StorageError as error:
+                    self.failure, self._cut = error, places[0]
+                    raise
+
+    def reopen(self) -> None:
+        """After a failure: drop what was not durable, whose signatures were never released, and go on."""
+        with self._writing:
+            if self._cut.file in self.files():
+                self._folder.truncate(audit.file_name(self._cut.file), self._cut.offset)
+            self._queue.clear()
+            self.reopened += 1
+            self.failure = None
+            try:
+                self._open()
+            except StorageError as error:
+                self.failure = error
+                raise
+
+    def read(self, place: Place) -> bytes:
+        return self._folder.read(audit.file_name(place.file), place.offset, place.size)
+
+    def newest(self, limit: float = math.inf) -> Iterator[tuple[Place, bytes]]:
+        """The whole lines in about the last `limit` bytes, newest first."""
+        for file in reversed(self.files()):
+            end = self._folder.size(audit.file_name(file))
+            partial, offset = b"", end
+            while offset and limit > 0:
+                size = min(offset, 256 << 10)
+                offset, limit = offset - size, limit - size
+                data = self.read(Place(file, offset, size)) + partial
+                lines = [line + b"\n" for line in data.split(b"\n")]
+                end -= len(lines.pop()) - 1  # Bytes after the last line end, in a torn file.
+                partial = lines.pop(0) if offset and lines else b""
+                for line in reversed(lines):
+                    end -= len(line)
+                    yield Place(file, end, len(line)), line
+            if limit <= 0:
+                return
+
+    def _open(self) -> None:
+        files = self.files()
+        self._file = files[-1] if files else 1
+        self._offset = self._folder.size(audit.file_name(self._file)) if files else 0
+        self._log, self._seq, self.head = os.urandom(8).hex(), 0, audit.FIRST_PREV
+        place, line = next(self.newest(3 * audit.MAX_LINE), (None, b""))
+        try:
+            last = audit.decode(line) if line else None
+        except BadInput as error:
+            raise UnknownVersion(
+                f"{self._folder.path_of(audit.file_name(self._file))}: {error}", error.hint
+            ) from None
+        except InvalidSignature:
+            last = None
+        if last and place:
+            self._log, self._seq, self.head = last["log"], last["seq"] + 1, last["hash"]
+            self._drop_torn_line(place.offset + place.size if place.file == self._file else 0)
+        elif line or self._offset > 2 * audit.MAX_LINE:
+            # Damage is evidence: leave the file as it is, and begin a new log beside it.
+            damaged, self._file, self._offset = self._file, self._file + 1, 0
+            self.append("repair", problem=f"{audit.file_name(damaged)} ends in a damaged record")
+        else:
+            self._drop_torn_line(0)
+
+    def _drop_torn_line(self, whole: int) -> None:
+        if torn := self._offset - whole:
+            self._folder.truncate(audit.file_name(self._file), whole)
+            self._offset = whole
+            self.append("repair", problem=f"dropped a torn last line of {torn} bytes")

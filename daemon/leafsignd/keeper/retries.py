@@ -1,0 +1,145 @@
+"""Which requests have been answered. The answers themselves stay in the audit log.
+
+A message is known by its user, its request id, and its index in a batch. Outside a batch that is 0.
+"""
+
+import base64
+import bisect
+import struct
+from collections import OrderedDict
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from leafsign_core import audit
+from leafsign_core.codec import ensure
+from leafsign_core.errors import BadInput, DaemonError, LeafsignError
+from leafsignd.keeper.audit import AuditLog, Place
+
+# A retry is recognised while its id is among the last so many, which have no more than so many runs, and
+# is no older than this. The first two bound memory.
+WINDOW_REQUESTS = 4096
+WINDOW_RUNS = 32768
+WINDOW_SECONDS = 24 * 3600
+RUN_RECORDS = 64
+_RUN = struct.Struct(">QIQQI")
+
+
+class Run(NamedTuple):
+    """The records of consecutive messages, which follow each other in the log."""
+
+    first: int
+    records: int
+    file: int
+    offset: int
+    size: int
+
+
+@dataclass(frozen=True)
+class StoredRetries:
+    """A column for each field, oldest id first: thousands of small records would be slow to encode."""
+
+    uids: tuple[int, ...] = ()
+    request_ids: tuple[str, ...] = ()
+    times: tuple[int, ...] = ()
+    runs: tuple[bytes, ...] = ()
+
+    def __post_init__(self) -> None:
+        ensure(len(self.uids) == len(self.request_ids) == len(self.times) == len(self.runs), "request ids")
+
+
+class _Request:
+    """`runs` are packed, in the order of their first indexes."""
+
+    def __init__(self, time: int, runs: bytes = b"") -> None:
+        self.time, self.runs = time, bytearray(runs)
+
+    @property
+    def count(self) -> int:
+        return len(self.runs) // _RUN.size
+
+    def run(self, number: int) -> Run:
+        return Run(*_RUN.unpack_from(self.runs, number * _RUN.size))
+
+    def runs_up_to(self, index: int) -> int:
+        count = self.count
+        if not count or self.run(count - 1).first <= index:
+            return count
+        return bisect.bisect(range(count), index, key=lambda number: self.run(number).first)
+
+    def add(self, index: int, place: Place) -> None:
+        number = self.runs_up_to(index)
+        start = end = number * _RUN.size
+        run = Run(index, 1, *place)
+        if number and (before := self.run(number - 1)).records < RUN_RECORDS:
+            follows = (before.first + before.records, before.file, before.offset + before.size)
+            if follows == (index, place.file, place.offset):
+                run = Run(
+                    before.first, before.records + 1, before.file, before.offset, before.size + place.size
+                )
+                start -= _RUN.size
+        self.runs[start:end] = _RUN.pack(*run)
+
+
+class Retries:
+    def __init__(self, log: AuditLog, clock: Callable[[], float], stored: StoredRetries) -> None:
+        self._log, self._clock = log, clock
+        self._requests: OrderedDict[tuple[int, str], _Request] = OrderedDict()
+        files: Collection[int] = set(log.files())
+        for uid, request_id, time, runs in zip(*vars(stored).values(), strict=True):
+            kept = (_RUN.pack(*run) for run in _RUN.iter_unpack(runs) if Run(*run).file in files)
+            self._requests[uid, request_id] = _Request(time, b"".join(kept))
+        self._runs = sum(each.count for each in self._requests.values())
+        self._read_last: tuple[Run | None, list[bytes]] = (None, [])
+
+    def remember(self, uid: int, request_id: str, index: int, place: Place, time: float) -> None:
+        request = self._requests.pop((uid, request_id), None) or _Request(0)
+        self._runs -= request.count
+        if time - request.time > WINDOW_SECONDS:
+            request.runs.clear()
+        request.time = int(time)
+        request.add(index, place)
+        if request.count > WINDOW_RUNS:
+            del request.runs[: _RUN.size]
+        self._requests[uid, request_id] = request
+        self._runs += request.count
+        while len(self._requests) > WINDOW_REQUESTS or self._runs > WINDOW_RUNS:
+            self._runs -= self._requests.popitem(last=False)[1].count
+
+    def find(self, uid: int, request_id: str | None, index: int) -> Run | None:
+        request = self._requests.get((uid, request_id or ""))
+        if request is None or self._clock() - request.time > WINDOW_SECONDS:
+            return None
+        number = request.runs_up_to(index)
+        run = request.run(number - 1) if number else None
+        return run if run and index < run.first + run.records else None
+
+    def answer(
+        self, run: Run, index: int, request_id: str | None, asked: dict[str, object]
+    ) -> tuple[bytes, int]:
+        """The signature that was recorded for this index, and its record's number."""
+        try:
+            if run != self._read_last[0]:
+                self._read_last = (run, self._log.read(Place(run.file, run.offset, run.size)).splitlines())
+            record = audit.decode(self._read_last[1][index - run.first])
+            ensure((record["request_id"], record.get("index", 0)) == (request_id, index), "record")
+        except (LeafsignError, LookupError):
+            raise DaemonError(
+                "the record of this request id can no longer be read", "sign with a new request id"
+            ) from None
+        if any(record.get(name) != value for name, value in asked.items()):
+            raise BadInput(
+                "this request id was used for another message, key or format",
+                "give each message a request id of its own",
+                code="request-id-reused",
+            )
+        return base64.b64decode(record["signature"]), record["seq"]
+
+    def stored(self) -> StoredRetries:
+        names, requests = self._requests.keys(), self._requests.values()
+        return StoredRetries(
+            tuple(uid for uid, _ in names),
+            tuple(request_id for _, request_id in names),
+            tuple(each.time for each in requests),
+            tuple(bytes(each.runs) for each in requests),
+        )

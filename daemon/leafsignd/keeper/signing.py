@@ -1,0 +1,205 @@
+"""Signatures, from order to answer. The order of the steps is the promise.
+
+With the whole message in hand: take a leaf, sign, verify, record, make the record durable, answer. Every
+signature leaves through `_answer`.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+from leafsign_core.admin import Failure
+from leafsign_core.codec import ensure
+from leafsign_core.errors import BadInput, LeafsignError
+from leafsign_core.storage import StorageError
+from leafsignd.boundary.signing import MAX_MESSAGES, Message, Order, Signed
+from leafsignd.keeper import status
+from leafsignd.keeper.service import Service, subject
+from leafsignd.keeper.signer import Fault, Leaves
+from leafsignd.keeper.spare_trees import NotReady
+from leafsignd.keeper.threads import ended
+from leafsignd.keyring import Key
+from leafsignd.policy import Caller, too_large
+
+# A batch is signed in pieces of this many messages, side by side. A lone message is not worth a thread.
+PIECE = 32
+
+
+@dataclass
+class _Piece:
+    """Consecutive messages with their leaves, or else one message that was signed before."""
+
+    index: int
+    messages: Sequence[Message]
+    leaves: Leaves | None
+    signatures: list[bytes] | asyncio.Future[list[bytes]]
+
+
+@dataclass
+class Large:
+    """A message that the front is hashing. `leaves` is None for a retry."""
+
+    order: Order
+    size: int
+    leaves: Leaves | None
+
+
+class Signing:
+    def __init__(self, service: Service, durable: Callable[[], Awaitable[None]], hashers: Executor) -> None:
+        self._service, self._durable, self._hashers = service, durable, hashers
+        self._answering: dict[tuple[int, str | None], asyncio.Event] = {}
+        self._active = 0
+
+    def admit(self, caller: Caller, name: str, request_id: str | None, index: int) -> tuple[Key, int | None]:
+        """The key, and the largest message that its policy lets through."""
+        service = self._service
+        key, rules = service.stored.require().named(name), service.config.policy.require(name, caller)
+        is_retry = service.summary.retries.find(caller.uid, request_id, index)
+        if not is_retry and (caller.uid, request_id) not in self._answering:
+            service.allowance(name, caller)
+        return key, rules.max_message_bytes
+
+    async def sign(self, order: Order, messages: Sequence[Message]) -> Signed:
+        ensure(0 < len(messages) <= MAX_MESSAGES, "number of messages")
+        async with self._turn(order):
+            pieces: list[_Piece] = []
+            done, stopped = 0, None
+            try:
+                while done < len(messages):
+                    index, rest = (order.index or 0) + done, messages[done : done + PIECE]
+                    pieces.append(await self._start_piece(order, index, rest, alone=len(messages) == 1))
+                    done += len(pieces[-1].messages)
+            except LeafsignError as error:
+                stopped = error
+            return await self._answer(order, pieces, stopped)
+
+    async def begin(self, order: Order, size: int) -> Large:
+        """Its turn lasts until `finish` or `abandon`."""
+        await self._await_turn(order)
+        try:
+            self._require_allowed(order, size)
+            is_retry = self._service.summary.retries.find(
+                order.caller.uid, order.request_id, order.index or 0
+            )
+            return Large(order, size, None if is_retry else await self._take(order, 1, self._active > 1))
+        except BaseException:
+            self._end_turn(order)
+            raise
+
+    async def finish(self, large: Large, sha256: bytes, Q: bytes) -> Signed:
+        order, index = large.order, large.order.index or 0
+        try:
+            message = Message(sha256, large.size)
+            if leaves := large.leaves:
+                ensure(len(Q) == len(leaves.Cs[0]), "hash")
+            piece = (
+                _Piece(index, [message], leaves, [leaves.sign_hash(Q)])
+                if leaves
+                else self._replay(order, index, message)
+            )
+            if piece is None:
+                raise BadInput(
+                    "the request id was forgotten meanwhile", "send it again", code="broken-upload"
+                )
+            return await self._answer(order, [piece], None)
+        finally:
+            self._end_turn(order)
+
+    def abandon(self, large: Large) -> None:
+        self._end_turn(large.order)
+
+    async def _start_piece(
+        self, order: Order, index: int, messages: Sequence[Message], *, alone: bool
+    ) -> _Piece:
+        """As many of the messages as can be signed together, and at least the first."""
+        largest, retries = self._require_allowed(order, messages[0].size), self._service.summary.retries
+        if replayed := self._replay(order, index, messages[0]):
+            return replayed
+        count = 1
+        for message in messages[1:]:
+            if message.size > largest or retries.find(order.caller.uid, order.request_id, index + count):
+                break
+            count += 1
+        leaves = await self._take(order, count, self._active > 1 or not alone)
+        messages = messages[: leaves.count]
+        to_be_signed = [each.to_be_signed for each in messages]
+        if alone:
+            return _Piece(index, messages, leaves, leaves.sign(to_be_signed))
+        signing = asyncio.get_running_loop().run_in_executor(self._hashers, leaves.sign, to_be_signed)
+        signing.add_done_callback(asyncio.Future.exception)  # It is not awaited if an earlier piece fails.
+        return _Piece(index, messages, leaves, signing)
+
+    async def _answer(self, order: Order, pieces: list[_Piece], stopped: LeafsignError | None) -> Signed:
+        service = self._service
+        signatures: list[bytes] = []
+        replayed: list[bool] = []
+        try:
+            for piece in pieces:
+                made = piece.signatures if isinstance(piece.signatures, list) else await piece.signatures
+                if piece.leaves:
+                    service.record(order, piece.index, piece.leaves, piece.messages, made)
+                signatures += made
+                replayed += len(made) * [not piece.leaves]
+        except LeafsignError as error:
+            stopped = stopped if isinstance(stopped, StorageError | Fault) else error
+        if stopped and (not signatures or isinstance(stopped, StorageError | Fault)):
+            raise stopped
+        await self._durable()  # No durable record, no signature.
+        key = service.stored.require().by_id[order.key_id]
+        failure, warnings = Failure.of(stopped) if stopped else None, tuple(status.warnings(service, key))
+        return Signed(tuple(signatures), tuple(replayed), failure, *status.remaining(service, key), warnings)
+
+    def _require_allowed(self, order: Order, size: int) -> int:
+        """Returns the largest size that is."""
+        service = self._service
+        key, rules = (
+            service.stored.require().named(order.key),
+            service.config.policy.require(order.key, order.caller),
+        )
+        ensure(key.id == order.key_id, "key id")
+        largest = rules.max_message_bytes or 1 << 62
+        if size > largest:
+            raise too_large(largest)
+        return largest
+
+    def _replay(self, order: Order, index: int, message: Message) -> _Piece | None:
+        service, retries = self._service, self._service.summary.retries
+        run = retries.find(order.caller.uid, order.request_id, index)
+        if run is None:
+            return None
+        signature, seq = retries.answer(run, index, order.request_id, subject(order, message))
+        service.refusals.record("replay", order.caller, "replay", request_id=order.request_id, of=seq)
+        service.counts["replays", order.key] += 1
+        return _Piece(index, [message], None, [signature])
+
+    async def _take(self, order: Order, most: int, busy: bool) -> Leaves:
+        while True:
+            try:
+                return self._service.take(order, most, busy=busy)
+            except NotReady as growing:
+                # If a lock stops the tree, asking again says so.
+                await ended([growing.future])
+
+    @contextlib.asynccontextmanager
+    async def _turn(self, order: Order) -> AsyncIterator[None]:
+        await self._await_turn(order)
+        try:
+            yield
+        finally:
+            self._end_turn(order)
+
+    async def _await_turn(self, order: Order) -> None:
+        """A retry that overtakes its original waits for it, and so spends no second leaf."""
+        name = (order.caller.uid, order.request_id)
+        while name in self._answering:
+            await self._answering[name].wait()
+        if order.request_id is not None:
+            self._answering[name] = asyncio.Event()
+        self._active += 1
+
+    def _end_turn(self, order: Order) -> None:
+        self._active -= 1
+        if order.request_id is not None:
+            self._answering.pop((order.caller.uid, order.request_id)).set()
