@@ -4,7 +4,7 @@ import hashlib
 import multiprocessing
 import os
 import subprocess
-import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -19,13 +19,16 @@ from leafsign_core.lms.tree import Tree
 from leafsign_core.storage import Folder
 from leafsign_core.terms import Proposal
 from support.command import BIN
+from support.memory import mebibytes
+from support.patched import patched
 from support.person import Nobody
 from support.site import PIN, Site
 
 CORES = len(os.sched_getaffinity(0))
+IDLE_SECONDS = 60
 # `leafsignd` on a disk whose every synchronous write and fsync takes at least 5 ms.
 SLOW_DISK = """
-import os, sys, time, leafsignd.main
+import os, time
 def slowed(call):
     def slow(*arguments):
         due, result = time.perf_counter() + 0.005, call(*arguments)
@@ -33,7 +36,6 @@ def slowed(call):
         return result
     return slow
 os.write, os.fsync = slowed(os.write), slowed(os.fsync)
-leafsignd.main.main(sys.argv[2:])
 """
 
 
@@ -48,6 +50,11 @@ def chain_rate() -> float:
         spin = lambda _: kernel.active().spin(level("10/8"), 40_000_000)  # noqa: E731
         elapsed = seconds(lambda: steps.extend(threads.map(spin, range(CORES))))
     return sum(steps) / elapsed
+
+
+def signing_limit() -> float:
+    """Half of the W8 leaves that all cores build in a second: each signature costs the hashing of two."""
+    return 4 * 1024 / sum(build(level("10/8")) for _ in range(4)) / 2
 
 
 def flush_time(folder: Path) -> float:
@@ -85,30 +92,60 @@ def shake_reference() -> float:
 
 def start(site: Site, params: str, *, slow_disk: bool = False) -> Site:
     site.config.write_text(f"[keys.default]\nusers = [{os.getuid()}]\nquota = 100000000\n")
-    return site.start(*([sys.executable, "-c", SLOW_DISK] if slow_disk else [])).init(params)
+    return site.start(*(patched(SLOW_DISK) if slow_disk else [])).init(params)
 
 
-def _client(socket: Path, count: int) -> list[float]:
+def _one_by_one(socket: Path, count: int) -> list[float]:
     client = leafsign.Client(socket)
     return [seconds(lambda: client.sign(b"image")) for _ in range(count)]
 
 
+def _in_batches(socket: Path, count: int) -> list[float]:
+    signatures = leafsign.Client(socket).sign_many(b"device %d" % number for number in range(count))
+    assert sum(1 for _ in signatures) == count
+    return []
+
+
 class Load(NamedTuple):
     rate: float
+    share: float  # Of the limit, which is measured just before and just after.
     latencies: list[float]
 
 
-def load(site: Site, clients: int, total: int) -> Load:
-    """Each client is a process that signs without a break."""
+def load(site: Site, clients: int, total: int, *, batches: bool = False, idle: float = 0) -> Load:
+    """Each client is a process that signs without a break, from `idle` seconds after an unlock.
+
+    The lease is larger than the load, so that the daemon builds trees until the end.
+    """
     site.run("lock")
-    site.unlock(total)
+    client, parts = _in_batches if batches else _one_by_one, []
     with multiprocessing.Pool(clients) as pool:
-        parts: list[list[float]] = []
-        elapsed = seconds(
-            lambda: parts.extend(pool.starmap(_client, clients * [(site.socket, total // clients)], 1))
-        )
-    latencies = sorted(each for part in parts for each in part)
-    return Load(len(latencies) / elapsed, latencies)
+        limit = signing_limit()
+        site.unlock(total + 4096)
+        time.sleep(idle)
+        arguments = clients * [(site.socket, total // clients)]
+        rate = total / seconds(lambda: parts.extend(pool.starmap(client, arguments, 1)))
+    site.run("lock")
+    return Load(rate, 2 * rate / (limit + signing_limit()), sorted(each for part in parts for each in part))
+
+
+def beside_bare_appends(site: Site, total: int) -> tuple[list[float], list[float]]:
+    """One client's times, and those of another process that appends 4 KiB durably every 2 ms meanwhile."""
+    disk, times, done = Folder(os, str(site.folder)), [], threading.Event()
+
+    def append() -> None:
+        disk.append("bare", b"x", create=True)
+        while not done.wait(0.002):
+            times.append(seconds(lambda: disk.append("bare", bytes(4096), create=False)))
+
+    site.unlock(total + 4096)
+    with multiprocessing.Pool(1) as pool, ThreadPoolExecutor(1) as thread:
+        appending = thread.submit(append)
+        try:
+            return sorted(pool.apply(_one_by_one, (site.socket, total))), sorted(times)
+        finally:
+            done.set()
+            appending.result()
 
 
 def verify_time(public_key: bytes, signatures: list[bytes]) -> float:
@@ -145,7 +182,7 @@ def sign_image(site: Site, mib: int) -> Usage:
 
 
 def peak_mib(site: Site) -> float:
-    return int(Path(f"/proc/{site.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return mebibytes(site, "VmHWM")
 
 
 class _Typist(Nobody):

@@ -10,10 +10,10 @@ import pytest
 import leafsign
 from leafsign_core import audit
 from leafsign_core.storage import Folder, StorageError
-from leafsignd.keeper import refusals, retries
+from leafsignd.keeper import refusals, summary
 from leafsignd.keeper.audit import AuditLog
 from leafsignd.keeper.flusher import Flusher
-from leafsignd.keeper.retries import Retries
+from leafsignd.policy import KeyPolicy, Policy
 from support.disk import Disk
 from support.site import Site
 
@@ -178,19 +178,26 @@ def test_sample_picks_as_draw_does(site):
     assert [pick["label"] for pick in json.loads(sample)["picks"]] == ["build 17", "build 7", "build 2"]
 
 
-def test_start_reads_no_more_of_a_long_log_than_of_a_short_one(monkeypatch):
-    monkeypatch.setattr(retries, "WINDOW_BYTES", 1 << 20)
+@pytest.mark.parametrize("saved", [False, True])
+def test_start_reads_no_more_of_a_long_log_than_of_a_short_one(monkeypatch, saved):
+    """With a summary, that holds even if a quota reaches back over the whole log."""
+    monkeypatch.setattr(summary, "SEARCH_BYTES", 1 << 20)
+    policy = Policy({"default": KeyPolicy(quota=5)} if saved else {})
 
     def bytes_read_at_start(records):
         disk, counted = Disk(), []
-        log = AuditLog(Folder(disk, "/state"), lambda: 0, 1 << 20)
+        folder = Folder(disk, "/state")
+        log = AuditLog(folder, lambda: 0, 1 << 20)
+        first = summary.Summary(folder, log, lambda: 0, policy)
         for _ in range(records):
             log.append("refusal", detail="x" * 4000)
         log.flush()
+        first.unsaved = int(saved)
+        first.save(policy)
         honest = disk.pread
         disk.pread = lambda *arguments: counted.append(arguments[1]) or honest(*arguments)
-        reopened = AuditLog(Folder(disk, "/state"), lambda: 0, 1 << 20)
-        Retries(reopened, lambda: 0)
+        reopened = AuditLog(folder, lambda: 0, 1 << 20)
+        summary.Summary(folder, reopened, lambda: 0, policy)
         assert reopened.head == log.head
         return sum(counted)
 

@@ -364,7 +364,7 @@ def test_malformed_request_costs_no_leaf(shared):
             assert refusal(f"sign-many?{query}", listed([b"a"])) == (400, "bad-input"), query
         for messages in (devices(257), [b"a", bytes(32_769)], 25 * [bytes(32_768)]):
             assert refusal("sign-many", listed(messages)) == (413, "too-large"), len(messages)
-        assert refusal("sign-many/-1", b"a") == (404, "no-route")
+        assert refusal("sign-many/-1", b"a") == (400, "bad-input")
 
 
 def test_earlier_daemon_signs_a_batch_one_by_one():

@@ -5,12 +5,12 @@ import resource
 import shutil
 import socket
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
 import leafsign
 from support.checker import Checker
+from support.memory import mebibytes
 from support.site import wait_until
 from support.users import curl_as
 
@@ -41,10 +41,6 @@ def limited(site, **limits):
     site.restart().init().unlock(5)
     site.reload("[limits]\n" + "".join(f"{name} = {value}\n" for name, value in limits.items()))
     return site
-
-
-def memory_mib(site, field):
-    return int(Path(f"/proc/{site.pid}/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
 
 
 def test_too_much_is_refused_before_the_upload_and_costs_no_leaf(site):
@@ -127,8 +123,8 @@ def test_huge_upload_and_500_idle_connections_hold_up_nobody_in_flat_memory(site
         big.result()
     assert [record["size"] for record in site.records("signature")] == [5, 1 << 30]
     site.run("verify", "huge", "--public-key", site.file("pub", site.client.public_key()))
-    print(f"peak {memory_mib(site, 'VmHWM'):.0f} MiB")
-    assert memory_mib(site, "VmHWM") < 150
+    print(f"peak {mebibytes(site, 'VmHWM'):.0f} MiB")
+    assert mebibytes(site, "VmHWM") < 150
 
 
 def load(site, params, total):
@@ -144,11 +140,11 @@ def load(site, params, total):
     with ThreadPoolExecutor(64) as clients:
         for quarter in range(4):
             list(clients.map(sign, range(quarter, total, 4)))
-            resident.append(memory_mib(site, "VmRSS"))
+            resident.append(mebibytes(site, "VmRSS"))
     (account,) = json.loads(site.run("audit", "verify", "--json").stdout)["keys"]
     print("MiB resident after each quarter:", [round(each, 1) for each in resident])
     assert account["signatures"] == {"leased": total, "signed": total, "wasted": 0, "held": 0}
-    assert not site.records("refusal") and resident[-1] - resident[0] < 5 and memory_mib(site, "VmHWM") < 150
+    assert not site.records("refusal") and resident[-1] - resident[0] < 5 and mebibytes(site, "VmHWM") < 150
 
 
 def test_64_clients_are_all_served_and_accounted_for(site):

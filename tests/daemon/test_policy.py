@@ -1,11 +1,14 @@
+import contextlib
 import os
+import signal
 import subprocess
 
 import pytest
 
 from leafsign_core.errors import BadInput, NotAllowed
 from leafsignd import config
-from leafsignd.policy import Caller, KeyPolicy, Quotas
+from leafsignd.keeper.quotas import Quotas
+from leafsignd.policy import Caller, KeyPolicy, Policy
 from support.site import wait_until
 from support.users import curl_as, need_root
 
@@ -46,14 +49,42 @@ def test_looping_job_uses_up_only_its_own_quota(site):
     assert curl_as(site, BUILD) == 429
 
 
+@pytest.mark.parametrize("summary", ["kept", "stale", "missing", "damaged"])
+def test_quota_survives_a_restart(site, summary):
+    configured(site, '[keys."*"]\nquota = 3\n')
+    assert curl_as(site, BUILD) == 200
+    site.run("lock")
+    site.unlock()
+    assert curl_as(site, BUILD) == 200
+    site.stop(signal.SIGKILL if summary == "stale" else signal.SIGTERM)
+    if summary == "missing":
+        (site.state / "summary").unlink()
+    elif summary == "damaged":
+        (site.state / "summary").write_bytes((site.state / "summary").read_bytes()[:-1])
+    site.start().unlock()
+    site.socket.chmod(0o666)
+    assert [curl_as(site, BUILD), curl_as(site, BUILD), curl_as(site, OTHER)] == [200, 429, 200]
+
+
 def test_quota_comes_back_as_signatures_age():
-    quotas, rules = Quotas(), KeyPolicy(quota=2, quota_seconds=100)
-    for now in (0, 50):
-        quotas.charge("k", Caller(1), rules, now)
+    quotas, rules = Quotas(), KeyPolicy(quota=3, quota_seconds=100)
+    quotas.charge("k", 1, rules, 0, 2)
+    quotas.charge("k", 1, rules, 50)
     with pytest.raises(NotAllowed) as refusal:
-        quotas.check("k", Caller(1), rules, 99)
+        quotas.allowance("k", Caller(1), rules, 99, 1)
     assert "in 1 s" in refusal.value.hint
-    quotas.check("k", Caller(1), rules, 100)
+    assert quotas.allowance("k", Caller(1), rules, 100, 9) == 2
+
+
+def test_large_quota_is_kept_in_bounded_memory_and_never_exceeded():
+    quotas, rules, signed = Quotas(), KeyPolicy(quota=5000, quota_seconds=100), []
+    for tick in range(30_000):
+        with contextlib.suppress(NotAllowed):
+            quotas.allowance("k", Caller(1), rules, tick / 100, 1)
+            quotas.charge("k", 1, rules, tick / 100)
+            signed.append(tick)
+    assert min(later - earlier for earlier, later in zip(signed, signed[5000:], strict=False)) >= 9999
+    assert len(signed) > 14_000 and len(quotas.stored(Policy({"k": rules}), 300)[0].counts) < 600
 
 
 def test_sighup_reloads_without_locking_and_a_bad_file_changes_nothing(site):

@@ -25,8 +25,9 @@ from leafsign_core.terms import NewKey, NewSet, NextLeaf, Proposal
 from leafsign_token.device import Device
 from leafsign_token.flash import Flash
 from leafsign_token.session import Session
-from leafsignd import config, status
+from leafsignd import config
 from leafsignd.ceremony.backup import Backup
+from leafsignd.keeper import status
 from support.disk import Disk
 from support.quick import quick_crypto
 from support.world import Socket, World

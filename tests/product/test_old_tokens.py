@@ -199,7 +199,7 @@ def attestation(port, challenge, adapter_key):
 def arrive_as(site, talk, attest):
     """An adapter claims to be the token of `talk`. Returns the daemon's next step."""
     admin, key = Admin(site.admin), kem.PrivateKey(kem.new_seed())
-    view = admin.open(Opening(Proposal("unlock"), ()))
+    view = admin.open(Opening(Proposal("unlock")))
     step = admin.arrive(view.id, Arrival(talk.identity_key, key.public))
     tunnel = TokenEnd(key, step.packet)
     greeting = tunnel.greet(m.Greeting(talk.info, m.Limits()), attest(tunnel.challenge, key.public))

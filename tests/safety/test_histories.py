@@ -10,7 +10,7 @@ from leafsign_core.keyring import Mark
 from leafsign_core.link import consent
 from leafsign_core.link.messages import Info
 from leafsignd import leases
-from leafsignd.ceremony import registry
+from leafsignd.ceremony import visits
 from leafsignd.ceremony.reshare import STAGE, Reshare
 from support.adversary import Theft
 from support.checker import Reuse
@@ -82,7 +82,7 @@ def test_machine_finds_a_theft_when_join_serves_a_signer_that_nobody_named(monke
 
 
 def test_machine_finds_a_theft_when_the_signer_asks_for_no_code(monkeypatch):
-    monkeypatch.setattr(registry, "require_opener_or_code", lambda *arguments: None)
+    monkeypatch.setattr(visits, "require_opener_or_code", lambda *arguments: None)
     finds(Theft, "joins")
 
 

@@ -9,8 +9,10 @@ import pytest
 from leafsign_core.errors import LeafsignError, Locked, TokenError
 from leafsign_core.link import messages as m
 from leafsign_core.storage import StorageError
+from leafsignd.config import Config
+from leafsignd.policy import KeyPolicy, Policy
 from support.disk import PowerCut
-from support.world import World
+from support.world import CALLER, World
 
 pytestmark = pytest.mark.usefixtures("quick")
 
@@ -105,6 +107,33 @@ def test_every_released_signature_has_its_counter_and_record_on_disk():
         log = world.signer.disk.snapshot()["audit-000001.jsonl"]
         assert log.count(b'"event":"signature"') >= world.checker.count
         assert world.signer.key().counter >= world.checker.count
+
+
+@pytest.mark.parametrize("levels", ["5/2", "5/2,5/2"])
+def test_batch_is_on_the_record_and_its_quota_and_request_id_outlast_any_cut(monkeypatch, levels):
+    rules = KeyPolicy(quota=100)
+    monkeypatch.setattr("support.world.CONFIG", Config(policy=Policy({"default": rules})))
+
+    def sign_and_lock(world):
+        for name in ("first", "second"):
+            world.signer.sign(count=3, request_id=name, index=0)
+            world.signer.service.summary.save(world.signer.service.config.policy)
+        world.signer.service.lock("test")
+
+    def unlocked():
+        world = fresh()
+        world.signer.unlock(world.tokens[:2], 8)
+        return world
+
+    fresh = keyring(levels)
+    for world in at_every_cut(unlocked, sign_and_lock):
+        summary, released = world.signer.service.summary, world.checker.count
+        recorded = world.signer.disk.snapshot()["audit-000001.jsonl"].count(b'"event":"signature"')
+        assert summary.quotas.allowance("default", CALLER, rules, world.now, 100) == 100 - recorded
+        assert recorded >= released
+        for name, index in list(itertools.product(("first", "second"), range(3)))[:released]:
+            assert summary.retries.find(CALLER.uid, name, index)
+        signs_on(world, world.tokens[1:])
 
 
 def test_created_key_is_known_to_every_quorum_or_can_be_created_again():

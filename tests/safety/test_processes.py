@@ -1,8 +1,10 @@
 """Real daemons and tokens: killed, traced, restored, and on disks that fail."""
 
+import base64
 import contextlib
 import errno
 import itertools
+import json
 import os
 import random
 import re
@@ -15,65 +17,105 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import leafsign
+from leafsign.wire import refusal
+from leafsign_core.terms import Proposal
 from support.checker import Checker
 from support.command import running
 from support.outside import require, tool
-from support.site import Site
+from support.site import Site, wait_until
 
 
 class Clients:
     """Sign without a break, and hand everything received to one checker."""
 
     def __init__(self):
-        self.checker, self.numbers = Checker(), itertools.count()
+        self.checker, self.numbers, self.received = Checker(), itertools.count(), set()
 
     def sign(self, site, key="default"):
         message = b"image %d" % next(self.numbers)
         # Not the client's `sign`, whose retries would only wait for a daemon that is dead.
         signature = site.client._wire.request("POST", f"/v1/keys/{key}/sign", message).body
+        return self.receive(site, key, message, signature)
+
+    def receive(self, site, key, message, signature):
         leafsign.verify(site.public_keys[key], message, signature)
+        self.received.add(signature)
         return self.checker.add(site.public_keys[key], message, signature)
 
-    def until_refused(self, site, key):
+    def sign_many(self, site, key):
+        messages = [b"image %d" % next(self.numbers) for _ in range(5)]
+        body = {"messages": [base64.b64encode(each).decode() for each in messages]}
+        reply = site.client._wire.exchange(
+            "POST", f"/v1/keys/{key}/sign-many", json.dumps(body).encode(), None
+        )
+        for message, text in zip(messages, json.loads(reply.body).get("signatures", ()), strict=False):
+            self.receive(site, key, message, base64.b64decode(text))
+        if reply.status != 200:
+            raise refusal(reply)
+
+    def until_refused(self, site, key, *, batches=False):
         with contextlib.suppress(leafsign.DaemonError, leafsign.Locked):
             while True:
-                self.sign(site, key)
+                self.sign_many(site, key) if batches else self.sign(site, key)
 
 
 def note_public_keys(site):
     site.public_keys = {key["name"]: site.client.public_key(key["name"]) for key in site.status()["keys"]}
 
 
+VICTIMS = ("front", "keeper", "ceremony", "supervisor", "all")
+
+
+def kill(site, victim):
+    processes = site.processes()
+    for pid in processes.values() if victim == "all" else [processes[victim]]:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+
+
 def kill_rounds(site, rounds, seed):
+    """A second unlock is half done in each round, so there is a ceremony's process too."""
     chance, clients, backups, received = random.Random(seed), Clients(), [], []
     site.init("15/2", "sha256-192").create("two-level", "15/2,5/2", "sha256-192")
     note_public_keys(site)
-    for number in range(rounds):
+    for number, victim in zip(range(rounds), itertools.cycle(VICTIMS)):
         site.unlock(64, chance.sample(range(3), 2), accept_skip=True)
+        site.ceremony(Proposal("unlock", signatures=1), chance.randrange(3), accept_skip=True)
         before, goal = clients.checker.count, chance.randrange(1, 90)
         with ThreadPoolExecutor(6) as threads:
-            jobs = [threads.submit(clients.until_refused, site, key) for key in 3 * list(site.public_keys)]
+            work = itertools.product(site.public_keys, (False, False, True))
+            jobs = [threads.submit(clients.until_refused, site, key, batches=many) for key, many in work]
             deadline = time.monotonic() + 30
             while clients.checker.count - before < goal and time.monotonic() < deadline:
                 time.sleep(0.0005)
-            site.stop(signal.SIGKILL)
+            kill(site, victim)
             for job in jobs:
                 job.result()
+        if victim in ("supervisor", "all"):
+            site.stop()
+        else:  # Whatever is left of the lease is used.
+            for key in site.public_keys:
+                clients.until_refused(site, key)
+            wait_until(lambda: victim != "keeper" or site.status()["problem"])  # noqa: B023
+            assert site.status()["locked"] == (victim == "keeper")
+            site.admin.request("POST", "/v1/lock")
         received.append(clients.checker.count - before)
-        if number % 5 == 0:
+        if number % 7 == 0:
             site.rack.unplug(chance.choice(list(site.rack.processes)))
         backups.append((site.state / "keyring").read_bytes())
-        if number % 4 == 3:
-            (site.state / "keyring").write_bytes(chance.choice(backups))
-        site.start()
+        if not site.daemon:
+            if chance.random() < 0.5:
+                (site.state / "keyring").write_bytes(chance.choice(backups))
+            site.start()
     assert min(received) > 0
     site.run("audit", "verify", timeout=600)
-    assert len(site.records("signature")) >= clients.checker.count
+    recorded = {base64.b64decode(record["signature"]) for record in site.records("signature")}
+    assert clients.received and clients.received <= recorded
     print(f"{rounds} kills, {clients.checker.count} signatures received")
 
 
-def test_sigkill_under_load_never_reuses_a_leaf(site):
-    kill_rounds(site, 5, seed=0)
+def test_sigkill_of_each_process_and_of_all_under_load_never_reuses_a_leaf(site):
+    kill_rounds(site, 6, seed=0)
 
 
 @pytest.mark.long

@@ -3,11 +3,13 @@
 import base64
 import hashlib
 import hmac
+import mmap
 import os
 
 from leafsign_core.sharing import rtss
 from leafsign_core.storage import Folder
 from leafsign_token.flash import Flash, PinKey
+from support.memory import memory
 from support.site import PIN
 
 
@@ -38,6 +40,13 @@ def secrets_of(site):
         "PIN": PIN.encode(),
         **{f"share {share.index}": share.data[:32] for share in shares},
     }
+
+
+def lower_seeds(site):
+    """Whatever begins a locked page of the keeper's, and has only zeros after it. That includes each tree's seed."""
+    locked = memory(site.processes()["keeper"], locked_only=True)
+    pages = (locked[at : at + mmap.PAGESIZE] for at in range(0, len(locked), mmap.PAGESIZE))
+    return {page[:32] for page in pages if any(page[:32]) and not any(page[32:])}
 
 
 def found_in(data, secrets):

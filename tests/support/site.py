@@ -41,6 +41,12 @@ def wait_until(condition, seconds=60):
     return result
 
 
+def _is_listening(path):
+    """The other processes of a daemon that was killed outlive the main one by a moment."""
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(str(path)) == 0
+
+
 class Rack:
     """Token processes, started when first named."""
 
@@ -138,7 +144,9 @@ class Site:
         daemon, self.daemon = self.daemon, None
         if daemon.poll() is None:
             os.kill(self.pid, how)
-        return daemon.wait(60)
+        status = daemon.wait(60)
+        wait_until(lambda: not _is_listening(self.admin_socket) and not _is_listening(self.socket))
+        return status
 
     def restart(self, how=signal.SIGTERM):
         self.stop(how)

@@ -1,0 +1,103 @@
+"""Each of the daemon's processes dies by itself. `safety/test_processes.py` does the same under load."""
+
+import http.client
+import os
+import signal
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+import leafsign
+from leafsign_core.lms import hss
+from support.site import wait_until
+
+
+def is_gone(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().split()[2] == "Z"
+    except OSError:
+        return True
+
+
+def test_front_that_crashes_is_restarted_and_the_lease_survives(site):
+    site.init().unlock(10)
+    keeper, first = site.processes()["keeper"], site.client.sign(b"image", request_id="build")
+    for left in (8, 7, 6):
+        site.kill("front")
+        site.client.sign(b"another")
+        assert site.client.sign(b"image", request_id="build") == first
+        assert site.key()["lease_remaining"] == left
+    assert site.processes()["keeper"] == keeper and "the front has ended" in site.log()
+    assert (
+        b'leafsign_signatures_total{key="default"} 4.0' in site.client._wire.request("GET", "/metrics").body
+    )
+
+
+def test_front_that_dies_while_it_hashes_costs_one_leaf_and_holds_up_no_retry(site):
+    site.init().unlock(10)
+    with open(site.folder / "large", "wb") as large:
+        large.truncate(200 << 20)
+    with ThreadPoolExecutor() as thread:
+        signing = thread.submit(site.client.sign, site.folder / "large", request_id="large")
+        wait_until(lambda: site.key()["lease_remaining"] == 9)
+        site.kill("front")
+        leafsign.verify(site.client.public_key(), site.folder / "large", signing.result())
+    assert site.key()["lease_remaining"] in (8, 9) and len(site.records("signature")) == 1
+    site.run("audit", "verify")
+
+
+def test_keeper_that_dies_leaves_the_daemon_locked(site):
+    site.init("10/2").unlock(10)
+    site.client.sign(b"image")
+    site.run("unlock", *site.tokens(1))
+    before = site.processes()
+    site.kill("keeper")
+    with pytest.raises(leafsign.Locked, match="the keeper died"):
+        site.client.sign(b"image")
+    assert is_gone(before["front"]) and is_gone(before["ceremony"])
+    assert site.status()["locked"] and not site.open_ceremony()
+    site.unlock(1)
+    assert hss.Signature.parse(site.client.sign(b"image")).signatures[0].q >= 10
+    assert site.status()["problem"] is None
+    site.run("audit", "verify")
+
+
+def test_ceremony_whose_process_dies_fails_and_signing_goes_on(site):
+    site.init("10/2").unlock(10)
+    site.run("unlock", "--signatures", 5, *site.tokens(1))
+    site.kill("ceremony")
+    ended = wait_until(lambda: (last := site.records("ceremony")[-1])["state"] == "failed" and last)
+    assert "process has died" in ended["error"] and "wasted" in ended["left_behind"]
+    assert site.client.sign(b"image") and site.key()["lease_remaining"] == 9
+    site.unlock(1)
+    assert site.key()["lease_remaining"] == 10 and "ceremony" not in site.processes()
+
+
+def test_no_process_outlives_the_main_one(site):
+    site.init().unlock()
+    site.run("unlock", *site.tokens(1))
+    processes = site.processes()
+    assert len(processes) == 4
+    site.stop(signal.SIGKILL)
+    wait_until(lambda: all(map(is_gone, processes.values())))
+
+
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGINT])
+def test_signal_to_all_processes_lets_a_request_end_and_locks_on_the_record(site, how):
+    site.init().unlock()
+    with socket.socket(socket.AF_UNIX) as client:
+        client.connect(str(site.socket))
+        head = "POST /v1/keys/default/sign HTTP/1.1\r\nHost: x\r\nContent-Length: 1\r\nExpect: 100-continue"
+        client.sendall(f"{head}\r\n\r\n".encode())
+        assert b"100 Continue" in client.recv(100)
+        processes = site.processes()
+        for pid in processes.values():
+            os.kill(pid, how)
+        client.sendall(b"x")
+        reply = http.client.HTTPResponse(client)
+        reply.begin()
+        assert reply.status == 200
+    assert site.daemon.wait(60) == 0 and all(map(is_gone, processes.values()))
+    assert site.records("lock")[-1]["reason"] == "shutdown" and not site.socket.exists()

@@ -1,0 +1,10 @@
+"""A real daemon with a few lines of a test's own run first, to stand for a subverted front or a lesser system."""
+
+import sys
+
+_MAIN = "\nimport sys, leafsignd.main\nleafsignd.main.main(sys.argv[2:])\n"
+
+
+def patched(source):
+    """A wrapper for `Site.start`."""
+    return [sys.executable, "-c", source + _MAIN]
