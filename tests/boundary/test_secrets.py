@@ -61,7 +61,7 @@ def test_outside_a_ceremony_no_process_has_the_master_seed_a_share_or_a_pin(site
     site.run("unlock", *site.tokens(3))
     site.run("cancel")
     assert found(site, secrets) == while_unlocked
-    lose_disk(site).run("recover", *site.tokens(3, 4))
+    lose_disk(site).run("recover", "--accept-skip", *site.tokens(3, 4))
     assert found(site, secrets) == {}
     lose_disk(site).run(*restore(files, default=8), *site.tokens(new=(6, 7, 8)))
     assert found(site, secrets | shares_of(site, 6, 7, 8)) == {}
