@@ -1,9 +1,9 @@
 """The audit log's lines: JSON objects, each with its own hash and that of the one before."""
 
-import base64
 import hashlib
 import json
 import re
+from binascii import b2a_base64
 from typing import Any
 
 from leafsign_core.errors import BadInput, InvalidSignature
@@ -24,11 +24,17 @@ def file_name(number: int) -> str:
     return f"audit-{number:06}.jsonl"
 
 
-def encode(record: Record, signature: bytes = b"") -> tuple[bytes, str]:
-    """The line, all ASCII, and its hash: SHA-256 of everything before `,"hash":`."""
-    body = _to_json(record).encode()[:-1]
+def members(fields: Record) -> str:
+    """A JSON object without its braces."""
+    return _to_json(fields)[1:-1]
+
+
+def seal(members: str, signature: bytes = b"") -> tuple[bytes, str]:
+    """A record's line, all ASCII, and its hash: SHA-256 of everything before `,"hash":`."""
     if signature:  # Most of the line, and base64 needs no escaping.
-        body = b'%b,"signature":"%b"' % (body, base64.b64encode(signature))
+        body = b'{%b,"signature":"%b"' % (members.encode(), b2a_base64(signature, newline=False))
+    else:
+        body = b"{%b" % members.encode()
     digest = hashlib.sha256(body).hexdigest()
     return b'%b,"hash":"%b"}\n' % (body, digest.encode()), digest
 

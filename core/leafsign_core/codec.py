@@ -1,10 +1,12 @@
 """Frozen dataclasses to and from CBOR, with every field's type checked on the way in.
 
-A record is a map from field name to value, so the names of stored and transmitted records are a format.
+A record is a map from field name to value, so the names of stored and transmitted records are a format. Between
+processes of one release it is a list of the values, which is quicker: see `encode_listed` and `listed`.
 """
 
 import dataclasses
 import functools
+import operator
 import types
 import typing
 from collections.abc import Callable
@@ -29,6 +31,15 @@ def encode(record: object) -> bytes:
     return cbor2.dumps(record, canonical=True, default=_encode_record)
 
 
+def encode_listed(record: object) -> bytes:
+    return cbor2.dumps(record, default=_encode_values)
+
+
+def listed(kind: type[T]) -> Callable[[object], T]:
+    """What `build` is to `encode`, the function that this returns is to `encode_listed`."""
+    return typing.cast(Callable[[object], T], _reader(typing.cast(Any, kind), False))
+
+
 def decode(kind: type[T], data: bytes) -> T:
     return build(kind, load(data))
 
@@ -48,7 +59,7 @@ def load(data: bytes) -> object:
 
 def build(kind: type[T], plain: object) -> T:
     """A record from parsed CBOR or JSON. Errors name a type or field, never a value: it may be secret."""
-    return typing.cast(T, _reader(typing.cast(Any, kind))(plain))
+    return typing.cast(T, _reader(typing.cast(Any, kind), True)(plain))
 
 
 def ensure(condition: object, what: str) -> None:
@@ -67,31 +78,45 @@ def _encode_record(encoder: cbor2.CBOREncoder, record: Any) -> None:
     encoder.encode({name: getattr(record, name) for name in _field_names(kind)})
 
 
+def _encode_values(encoder: cbor2.CBOREncoder, record: Any) -> None:
+    kind: Any = type(record)
+    encoder.encode([getattr(record, name) for name in _field_names(kind)])
+
+
 @functools.cache
-def _reader(kind: Any) -> Callable[[Any], object]:
+def _reader(kind: Any, named: bool) -> Callable[[Any], object]:
     if isinstance(kind, types.UnionType):  # Only `X | None` is used.
-        present = _reader(typing.get_args(kind)[0])
+        present = _reader(typing.get_args(kind)[0], named)
         return lambda value: None if value is None else present(value)
     if typing.get_origin(kind) is tuple:
-        item = _reader(typing.get_args(kind)[0])
-        return lambda value: tuple(map(item, _exactly(list, value)))
+        item, items = _reader(typing.get_args(kind)[0], named), _exactly(list)
+        return lambda value: tuple(map(item, items(value)))
     if dataclasses.is_dataclass(kind):
-        return _record_reader(kind)
-    return functools.partial(_exactly, kind)
+        return _record_reader(kind, named)
+    return _exactly(kind)
 
 
-def _record_reader(kind: Any) -> Callable[[Any], object]:
-    fields = {field.name: _reader(typing.cast(Any, field.type)) for field in dataclasses.fields(kind)}
+def _record_reader(kind: Any, named: bool) -> Callable[[Any], object]:
+    fields = {field.name: _reader(typing.cast(Any, field.type), named) for field in dataclasses.fields(kind)}
+    mapping, wrong = _exactly(dict), f"invalid {kind.__name__}: its fields are {', '.join(fields)}"
 
-    def read(value: Any) -> object:
-        if _exactly(dict, value).keys() != fields.keys():
-            raise BadInput(f"invalid {kind.__name__}: its fields are {', '.join(fields)}")
+    def read_named(value: Any) -> object:
+        if mapping(value).keys() != fields.keys():
+            raise BadInput(wrong)
         return kind(**{name: field(value[name]) for name, field in fields.items()})
 
+    def read_listed(value: Any) -> object:
+        if type(value) is not list or len(value) != len(fields):
+            raise BadInput(wrong)
+        return kind(*map(operator.call, fields.values(), value))
+
+    return read_named if named else read_listed
+
+
+def _exactly(kind: Any) -> Callable[[Any], Any]:
+    def read(value: Any) -> Any:
+        if type(value) is not kind or (kind is int and not 0 <= value < 1 << 256):
+            raise BadInput(f"invalid {kind.__name__} field")
+        return value
+
     return read
-
-
-def _exactly(kind: Any, value: Any) -> Any:
-    if type(value) is not kind or (kind is int and not 0 <= value < 1 << 256):
-        raise BadInput(f"invalid {kind.__name__} field")
-    return value

@@ -13,35 +13,17 @@ import cbor2
 import pytest
 
 from leafsign_core import codec
+from leafsign_core.admin import Failure
 from leafsign_core.lms import hss
 from leafsignd.boundary import tables
 from leafsignd.boundary.front import KeeperRequests
-from leafsignd.boundary.signing import Message, Order, Refusal
+from leafsignd.boundary.signing import Begun, Message, Order, Refusal, Signed, Single
 from leafsignd.policy import Caller
 from support.checker import Checker
-from support.patched import patched
+from support.false_front import FalseFronts
 from support.secrets import found_in, lower_seeds, secrets_of
 from support.site import Site
 
-# Each front answers `start`, and hands its link and its channel for spool files to the test.
-HAND_OVER = """
-import signal, socket
-from leafsignd.boundary import tables
-from leafsignd.front import process
-from leafsignd.keeper import process as keeper
-
-def run(listener, link, files, log):
-    connection = socket.socket(fileno=link)
-    connection.recv(4096)
-    connection.sendall(tables.frame(0, tables.RESULT, ["seccomp"]))
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as test:
-        test.connect({path!r})
-        socket.send_fds(test, [b"link"], [link, files])
-    connection.close()
-    signal.pause()
-
-process.run, keeper.FRONT_PAUSE_SECONDS = run, 0
-"""
 POLICY = '[keys."*"]\n[keys.guarded]\nusers = [7]\nquota = 20\nmax_message_bytes = 50\n'
 KEYS = {"default": "10/2,5/2", "single": "10/2", "guarded": "10/2", "locked": "5/2"}
 JUNK = [
@@ -68,16 +50,14 @@ JUNK += [b"", bytes(24), bytes(32), b"\xff" * 32, bytes(40_000), [], {}, [[]], c
 class Fuzzer:
     def __init__(self, site, seed):
         self.site, self.chance = site, random.Random(seed)
-        self.fronts = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
-        self.fronts.bind(path := str(site.folder / "fronts"))
-        self.fronts.settimeout(60)
         site.config.write_text(POLICY)
-        site.start(*patched(HAND_OVER.format(path=path))).init(KEYS["default"])
+        self.fronts = FalseFronts(site)
+        site.init(KEYS["default"])
         for name in list(KEYS)[1:]:
             site.create(name, KEYS[name])
         self.key_ids = {record["key"]: bytes.fromhex(record["key_id"]) for record in site.records("key")}
         self.received, self.signatures, self.outcomes = bytearray(), set(), collections.Counter()
-        self.link = None
+        self.link, self.asked = None, {}
 
     def order(self):
         pick, name = self.chance.choice, self.chance.choice(list(KEYS))
@@ -101,6 +81,7 @@ class Fuzzer:
             "admit": (order.caller, order.key, order.request_id, order.index or 0),
             "spool": (),
             "sign": (order, [self.message() for _ in range(pick([0, 1, 1, 1, 2, 3, 40]))]),
+            "sign_together": ([Single(self.order(), self.message()) for _ in range(pick([0, 1, 3, 8, 17]))],),
             "begin": (order, 8),
             "finish": (ticket, self.message().sha256, pick([bytes(32), self.chance.randbytes(32)])),
             "abandon": (ticket,),
@@ -110,18 +91,19 @@ class Fuzzer:
             "counts": (),
         }
         assert requests.keys() == tables.requests_of(KeeperRequests).keys()
-        name = pick([*requests, *3 * ["sign", "begin", "finish"]])
-        return name, codec.load(codec.encode(requests[name]))
+        name = pick([*requests, *3 * ["sign", "sign_together", "begin", "finish"]])
+        return name, codec.load(codec.encode_listed(requests[name]))
 
     def mutated(self, value):
-        if not (isinstance(value, dict | list) and value) or self.chance.random() < 0.1:
+        if not (isinstance(value, list) and value) or self.chance.random() < 0.1:
             return self.chance.choice(JUNK)
-        place = self.chance.choice(list(value) if isinstance(value, dict) else range(len(value)))
+        place = self.chance.randrange(len(value))
         value[place] = self.mutated(value[place])
         return value
 
     def frame(self, number):
         (name, arguments), luck = self.request(), self.chance.random()
+        self.asked[number] = name
         if luck < 0.003:
             name = self.chance.choice(["close", "_pass_file", "__init__", "lease", "start", "=", "!"])
         body = cbor2.dumps([number, name, self.mutated(arguments) if luck < 0.35 else arguments])
@@ -133,11 +115,11 @@ class Fuzzer:
     def burst(self):
         """Several requests at once. Some may be left waiting for a ticket, so only the last is waited for."""
         if self.link is None:
-            self.link, self.files = (socket.socket(fileno=fd) for fd in socket.recv_fds(self.fronts, 9, 2)[1])
-            self.link.settimeout(60)
+            self.link, self.files = self.fronts.next()
             self.reader, self.tickets, self.number = self.link.makefile("rb"), [], 1000
         frames = [self.frame(self.number + each) for each in range(self.chance.randint(1, 12))]
         self.number += len(frames) + 1
+        self.asked[self.number - 1] = "refused"
         last = tables.frame(self.number - 1, "refused", (Caller(9), Refusal("busy", "", "")))
         try:
             self.link.sendall(b"".join(frames) + last)
@@ -154,10 +136,14 @@ class Fuzzer:
             raise EOFError
         self.received += (body := self.reader.read(tables.LENGTH.unpack(length)[0]))
         number, name, value = tables.parse(body)
-        self.outcomes[value["code"] if name == tables.FAILURE else "answered"] += 1
-        if isinstance(value, dict):
-            self.signatures.update(value.get("signatures", ()))
-            self.tickets += [value["ticket"]] if "ticket" in value else []
+        if name == tables.FAILURE:
+            self.outcomes[tables.read(Failure, value).code] += 1
+            return number
+        self.outcomes["answered"] += 1
+        answer = tables.read(tables.requests_of(KeeperRequests)[self.asked[number]].result, value)
+        for each in answer if isinstance(answer, tuple) else [answer]:
+            self.signatures.update(each.signatures if isinstance(each, Signed) else ())
+            self.tickets += [each.ticket] if isinstance(each, Begun) else []
         return number
 
     def hang_up(self):

@@ -106,5 +106,5 @@ def test_next_safe_leaf_counts_a_mark_that_the_first_release_recorded(site):
     }
     assert next_safe_leaf(site, site.state) == 4
     with open(max(site.state.glob("audit-*")), "ab") as log:
-        log.write(audit.encode(record)[0])
+        log.write(audit.seal(audit.members(record))[0])
     assert next_safe_leaf(site, site.state) == 44

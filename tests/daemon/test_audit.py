@@ -26,9 +26,8 @@ def rechained(records):
     """What a forger who can hash would write."""
     head, lines = audit.FIRST_PREV, []
     for seq, record in enumerate(records):
-        line, head = audit.encode(
-            {**{k: v for k, v in record.items() if k != "hash"}, "seq": seq, "prev": head}
-        )
+        fields = {k: v for k, v in record.items() if k != "hash"}
+        line, head = audit.seal(audit.members({**fields, "seq": seq, "prev": head}))
         lines.append(line)
     return b"".join(lines)
 

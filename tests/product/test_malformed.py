@@ -200,7 +200,7 @@ def damaged_logs(draw):
     kinds = {record["event"]: number for number, record in reversed(list(enumerate(records)))}
     at = draw(st.sampled_from(sorted(kinds.values())))
     changed = draw(with_one_field_changed({k: v for k, v in records[at].items() if k != "hash"}, junk))
-    return b"".join(LOG.splitlines(True)[:at]) + audit.encode(changed)[0]
+    return b"".join(LOG.splitlines(True)[:at]) + audit.seal(audit.members(changed))[0]
 
 
 @settings(max_examples=400)

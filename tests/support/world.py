@@ -244,9 +244,8 @@ class Signer:
             leaves = service.take(order, count, busy=busy)
             messages = [next(self.world.messages).to_bytes(8) for _ in range(leaves.count)]
             signatures = leaves.sign(messages)
-            service.record(
-                order, 0, leaves, [Message(sha256(each).digest(), 8) for each in messages], signatures
-            )
+            entries = [(order, at, Message(sha256(each).digest(), 8)) for at, each in enumerate(messages)]
+            service.record(leaves, entries, signatures)
             service.log.flush()
         add = functools.partial(self.world.checker.add, self.key(name).public_key)
         return list(map(add, messages, signatures))[-1]

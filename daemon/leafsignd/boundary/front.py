@@ -6,7 +6,7 @@ the quota and the lease itself, chooses the leaf, and makes the record. No answe
 
 from typing import Protocol
 
-from leafsignd.boundary.signing import Begun, Count, KeyFacts, Message, Order, Refusal, Signed
+from leafsignd.boundary.signing import Begun, Count, KeyFacts, Message, Order, Refusal, Signed, Single
 from leafsignd.config import Limits
 from leafsignd.policy import Caller
 
@@ -20,6 +20,12 @@ class KeeperRequests(Protocol):
 
     async def sign(self, order: Order, messages: tuple[Message, ...]) -> Signed:
         """Sign small messages, in order, up to the first that cannot be signed."""
+
+    async def sign_together(self, singles: tuple[Single, ...]) -> tuple[Signed | None, ...]:
+        """Sign unrelated small messages with one flush. None stands for each that cannot be signed at once.
+
+        Ask for those with `sign`, which answers a retry, waits for a tree, or says what is wrong.
+        """
 
     async def begin(self, order: Order, size: int) -> Begun:
         """Take a leaf for a large message, which has all arrived."""

@@ -3,7 +3,8 @@
 import asyncio
 import itertools
 import socket
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
+from types import CoroutineType
 from typing import Any, cast
 
 from leafsign_core import codec
@@ -21,7 +22,8 @@ MIN_COST = 16 << 10
 class Link(asyncio.BufferedProtocol):
     """Answers the table `serves` from `handler`, and offers the table `asks` as `other`.
 
-    Anything that is neither a request in the table nor an awaited answer ends the link.
+    A method of the handler that never waits need not be a coroutine. Anything that is neither a request in the
+    table nor an awaited answer ends the link.
     """
 
     def __init__(self, serves: type, handler: object, asks: type, *, wary: bool = False) -> None:
@@ -80,7 +82,7 @@ class Link(asyncio.BufferedProtocol):
     def _take(self, number: int, name: str, value: object, cost: int) -> None:
         if name in (RESULT, FAILURE):
             kind, future = self._awaited[number]
-            outcome = codec.build(kind if name == RESULT else Failure, value)
+            outcome = tables.read(kind if name == RESULT else Failure, value)
             del self._awaited[number]
             if not future.cancelled():
                 future.set_result(outcome) if name == RESULT else future.set_exception(outcome.error())
@@ -90,17 +92,19 @@ class Link(asyncio.BufferedProtocol):
         if self._held + cost > MAX_HELD:
             busy = DaemonError("too many requests are under way", "try again shortly", code="busy")
             return self._send(tables.failure_frame(number, busy))
+        try:
+            outcome = getattr(self._handler, name)(*request.arguments(value))
+            if not isinstance(outcome, CoroutineType):
+                return self._send(tables.frame(number, RESULT, outcome))
+        except Exception as error:
+            return self._send(tables.failure_frame(number, error))
         self._held += cost
-        self._answering[number] = self._loop.create_task(self._answer(number, name, request, value, cost))
+        self._answering[number] = self._loop.create_task(self._answer(number, outcome, cost))
 
-    async def _answer(
-        self, number: int, name: str, request: tables.Request, value: object, cost: int
-    ) -> None:
+    async def _answer(self, number: int, outcome: Awaitable[object], cost: int) -> None:
         """It runs to its end even if the link does not: a signature that was made still gets its record."""
         try:
-            answer = tables.frame(
-                number, RESULT, await getattr(self._handler, name)(*request.arguments(value))
-            )
+            answer = tables.frame(number, RESULT, await outcome)
         except Exception as error:
             answer = tables.failure_frame(number, error)
         self._held -= cost
@@ -108,11 +112,12 @@ class Link(asyncio.BufferedProtocol):
         self._send(answer)
 
     def _ask(self, name: str, arguments: Sequence[object]) -> asyncio.Future[object]:
-        if self._transport.is_closing():
-            raise _gone()
         number, future = next(self._numbers), self._loop.create_future()
-        self._send(tables.frame(number, name, arguments))
-        self._awaited[number] = (self._asks[name].result, future)
+        if self._transport.is_closing():
+            future.set_exception(_gone())
+        else:
+            self._transport.write(tables.frame(number, name, arguments))
+            self._awaited[number] = (self._asks[name].result, future)
         return future
 
     def _send(self, data: bytes) -> None:

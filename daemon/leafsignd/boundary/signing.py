@@ -12,7 +12,9 @@ from leafsignd.policy import Caller
 
 SMALL = 32 << 10  # A message up to this size crosses whole. The front hashes a larger one itself.
 MAX_MESSAGES = 256
+MAX_TOGETHER = 16
 MAX_INDEX = 10**12
+_REQUEST_ID = re.compile(r"[ -~]{1,200}")
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Order:
 
 
 def check_names(request_id: str | None, label: str | None) -> None:
-    if request_id is not None and not re.fullmatch(r"[ -~]{1,200}", request_id):
+    if request_id is not None and not _REQUEST_ID.fullmatch(request_id):
         raise BadInput("a request id has 1 to 200 printable ASCII characters", "choose another")
     if label is not None and len(label.encode()) > 512:
         raise BadInput("a label has at most 512 bytes", "shorten it")
@@ -59,6 +61,12 @@ class Message:
     def __post_init__(self) -> None:
         ensure(len(self.sha256) == 32 and self.size < 1 << 63, "message")
         ensure(len(self.to_be_signed) <= SMALL + 1024, "size of a message")
+
+
+@dataclass(frozen=True)
+class Single:
+    order: Order
+    message: Message
 
 
 @dataclass(frozen=True)

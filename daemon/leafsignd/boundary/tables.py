@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from leafsign_core import codec
 from leafsign_core.admin import Failure
-from leafsign_core.errors import DaemonError, LeafsignError
+from leafsign_core.errors import BadInput, DaemonError, LeafsignError
 from leafsignd.logs import unexpected
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ class Request(NamedTuple):
 
     def arguments(self, plain: object) -> list[Any]:
         codec.ensure(type(plain) is list and len(plain) == len(self.parameters), "number of arguments")
-        return list(map(codec.build, self.parameters, typing.cast(list[object], plain)))
+        return list(map(read, self.parameters, typing.cast(list[object], plain)))
 
 
 @functools.cache
@@ -43,6 +43,10 @@ def requests_of(table: type) -> dict[str, Request]:
     return found
 
 
+def read(kind: type[T], plain: object) -> T:
+    return codec.listed(kind)(plain)
+
+
 def stub(table: type, call: Callable[[str, Sequence[object]], object]) -> Any:
     """An object with the table's methods, each of which hands its name and arguments to `call`."""
     methods = {
@@ -52,7 +56,7 @@ def stub(table: type, call: Callable[[str, Sequence[object]], object]) -> Any:
 
 
 def frame(number: int, name: str, value: object) -> bytes:
-    body = codec.encode((number, name, value))
+    body = codec.encode_listed((number, name, value))
     return LENGTH.pack(len(body)) + body
 
 
@@ -63,7 +67,7 @@ def failure_frame(number: int, error: Exception) -> bytes:
 
 
 def parse(body: bytes) -> tuple[int, str, object]:
-    plain = codec.load(body)
-    codec.ensure(type(plain) is list and len(plain) == 3, "frame")
-    number, name, value = typing.cast(list[object], plain)
-    return codec.build(int, number), codec.build(str, name), value
+    match codec.load(body):
+        case [int(number), str(name), value] if 0 <= number < 1 << 64:
+            return number, name, value
+    raise BadInput("invalid frame")

@@ -8,7 +8,6 @@ import socket
 from collections.abc import Sequence
 from typing import Any
 
-from leafsign_core import codec
 from leafsign_core.admin import Failure
 from leafsign_core.errors import BadInput
 from leafsign_core.memory import Secret
@@ -47,14 +46,14 @@ class Turns:
             if failed:  # Whatever the other side made of it.
                 raise failed
         if received[0] == FAILURE:
-            raise codec.build(Failure, received[1]).error()
-        return codec.build(self._asks[name].result, received[1])
+            raise tables.read(Failure, received[1]).error()
+        return tables.read(self._asks[name].result, received[1])
 
     def _answer(self, name: str, plain: Any) -> None:
         try:
             pairs = zip(self._serves[name].parameters, plain, strict=True)
             arguments = [
-                self._secret(each) if kind is Secret else codec.build(kind, each) for kind, each in pairs
+                self._secret(each) if kind is Secret else tables.read(kind, each) for kind, each in pairs
             ]
         except BaseException:
             self._connection.close()  # Part of the request may be unread.

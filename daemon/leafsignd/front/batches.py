@@ -10,8 +10,9 @@ import weakref
 from aiohttp import web
 
 from leafsign_core.errors import BadInput
+from leafsignd.boundary.front import KeeperRequests
 from leafsignd.boundary.signing import MAX_MESSAGES, SMALL
-from leafsignd.front.signing import Signing, headers_for
+from leafsignd.front.signing import Signing, headers_for, small
 from leafsignd.front.uploads import Uploads
 from leafsignd.http.server import Route, problem_fields, record_refusal
 from leafsignd.policy import Caller
@@ -23,8 +24,8 @@ _SHAPE = 'send {"messages": ["BASE64", ...]}'
 
 
 class Batches:
-    def __init__(self, signing: Signing, uploads: Uploads) -> None:
-        self._signing, self._uploads = signing, uploads
+    def __init__(self, keeper: KeeperRequests, signing: Signing, uploads: Uploads) -> None:
+        self._keeper, self._signing, self._uploads = keeper, signing, uploads
         self._places = asyncio.Semaphore(AT_ONCE)
         self._own_places: weakref.WeakValueDictionary[int, asyncio.Semaphore] = weakref.WeakValueDictionary()
 
@@ -40,7 +41,9 @@ class Batches:
             messages = _read(await self._uploads.receive_in_memory(request, MAX_BODY))
             for message in messages:
                 self._uploads.require_within_limits(len(message), None)
-            signed, signatures = await self._signing.sign_small(order, key, messages)
+            asked, wrappers = zip(*(small(order, key, each) for each in messages), strict=True)
+            signed = await self._keeper.sign(order, asked)
+            signatures = [each.wrap(made) for each, made in zip(wrappers, signed.signatures, strict=False)]
             self._signing.metrics.latency.observe(time.perf_counter() - started)
             fields: dict[str, object] = {}
             if signed.failure:

@@ -58,7 +58,7 @@ class _Front:
         threads, public = ThreadPoolExecutor(64, "messages"), PublicRoutes(keeper)
         uploads = Uploads(lambda: self._limits, keeper, self._files, threads)
         signing = Signing(keeper, uploads, public.metrics, threads)
-        routes = [*signing.routes(), *Batches(signing, uploads).routes(), *public.routes()]
+        routes = [*signing.routes(), *Batches(keeper, signing, uploads).routes(), *public.routes()]
         self._server = Server(lambda: self._limits, routes, keeper)
         await self._server.listen(self._listener)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])

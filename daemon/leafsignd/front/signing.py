@@ -5,7 +5,7 @@ import contextlib
 import hashlib
 import re
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from functools import partial
 from typing import TypeVar
@@ -18,6 +18,7 @@ from leafsign_core.lms.ots import MessageHash
 from leafsign_core.lms.params import Level
 from leafsignd.boundary.front import KeeperRequests
 from leafsignd.boundary.signing import SMALL, Begun, KeyFacts, Message, Order, Signed, check_names
+from leafsignd.front.groups import Groups
 from leafsignd.front.uploads import Spooled, Uploads
 from leafsignd.http.metrics import Metrics
 from leafsignd.http.server import Route, plain
@@ -32,6 +33,7 @@ HASH_TWICE = 16 << 20
 class Signing:
     def __init__(self, keeper: KeeperRequests, uploads: Uploads, metrics: Metrics, threads: Executor) -> None:
         self._keeper, self._uploads, self.metrics, self._threads = keeper, uploads, metrics, threads
+        self._groups = Groups(keeper)
         self._keys: dict[str, KeyFacts] = {}
 
     def routes(self) -> list[Route]:
@@ -62,23 +64,6 @@ class Signing:
             caller, name, key.descriptor.id, form, request_id, label, None if index is None else number
         ), key
 
-    async def sign_small(
-        self, order: Order, key: KeyFacts, messages: Sequence[bytes]
-    ) -> tuple[Signed, list[bytes]]:
-        """What the keeper said, and each signature in its envelope."""
-        wrappers = [
-            envelopes.prepare(order.format, key.public_key, len(each), partial(tuple, [each]))
-            for each in messages
-        ]
-        asked = (
-            Message(hashlib.sha256(message).digest(), len(message), b"".join(envelope.to_be_signed()))
-            for message, envelope in zip(messages, wrappers, strict=True)
-        )
-        signed = await self._keeper.sign(order, tuple(asked))
-        return signed, [
-            each.wrap(signature) for each, signature in zip(wrappers, signed.signatures, strict=False)
-        ]
-
     async def _sign(
         self, request: web.BaseRequest, caller: Caller, name: str, index: str | None = None
     ) -> web.Response:
@@ -86,7 +71,9 @@ class Signing:
         order, key = await self.admit(request, caller, name, index)
         message = await self._uploads.receive(request, caller.uid, key.max_message_bytes)
         if isinstance(message, bytes):
-            signed, (body,) = await self.sign_small(order, key, [message])
+            asked, envelope = small(order, key, message)
+            signed = await self._groups.sign(order, asked)
+            body = envelope.wrap(signed.signatures[0])
         else:
             with contextlib.closing(message):
                 signed, body = await self._sign_large(order, key, message)
@@ -116,6 +103,14 @@ class Signing:
     def _on_thread(self, job: Callable[[], T]) -> asyncio.Future[T]:
         """Work on a spooled message holds up nobody."""
         return asyncio.get_running_loop().run_in_executor(self._threads, job)
+
+
+def small(order: Order, key: KeyFacts, message: bytes) -> tuple[Message, envelopes.Envelope]:
+    """A message that crosses whole, as the keeper takes it, and the envelope for its signature."""
+    envelope = envelopes.prepare(order.format, key.public_key, len(message), lambda: (message,))
+    return Message(
+        hashlib.sha256(message).digest(), len(message), b"".join(envelope.to_be_signed())
+    ), envelope
 
 
 def headers_for(order: Order, signed: Signed) -> dict[str, str]:

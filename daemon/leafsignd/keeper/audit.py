@@ -1,6 +1,7 @@
 """Writing the audit log. `append` only queues a record; nothing may rest on it until `flush` returns."""
 
 import base64
+import functools
 import itertools
 import math
 import os
@@ -8,6 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
+from json.encoder import encode_basestring_ascii as _quoted
 from typing import NamedTuple
 
 from leafsign_core import audit
@@ -20,6 +22,11 @@ class Place(NamedTuple):
     file: int
     offset: int
     size: int
+
+
+@functools.lru_cache(1)
+def _second(seconds: int) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat().removesuffix("+00:00")
 
 
 class AuditLog:
@@ -48,11 +55,19 @@ class AuditLog:
         )
 
     def append(self, event: str, signature: bytes = b"", /, **fields: object) -> Place:
+        return self.append_json(event, audit.members(fields), signature)
+
+    def append_json(self, event: str, members: str, signature: bytes) -> Place:
+        """`members` are the event's own fields, as `audit.members` gives them."""
         if self.failure:
             raise self.failure.with_traceback(None)
-        time = datetime.fromtimestamp(self._clock(), UTC).isoformat(timespec="milliseconds")
-        header = {"v": audit.VERSION, "log": self._log, "seq": self._seq, "time": time, "event": event}
-        line, self.head = audit.encode({**header, **fields, "prev": self.head}, signature)
+        seconds, milliseconds = divmod(int(self._clock() * 1000), 1000)
+        line, self.head = audit.seal(
+            f'"v":{audit.VERSION},"log":{_quoted(self._log)},"seq":{self._seq},'
+            f'"time":"{_second(seconds)}.{milliseconds:03}+00:00","event":{_quoted(event)},'
+            f'{members}{members and ","}"prev":{_quoted(self.head)}',
+            signature,
+        )
         if self._offset >= self.file_bytes:
             self._file, self._offset = self._file + 1, 0
         place = Place(self._file, self._offset, len(line))

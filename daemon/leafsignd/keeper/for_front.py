@@ -5,7 +5,7 @@ import json
 from collections.abc import Awaitable, Callable
 
 from leafsign_core.errors import BadInput, DaemonError
-from leafsignd.boundary.signing import Begun, Count, KeyFacts, Message, Order, Refusal, Signed
+from leafsignd.boundary.signing import Begun, Count, KeyFacts, Message, Order, Refusal, Signed, Single
 from leafsignd.keeper import status
 from leafsignd.keeper.service import Service
 from leafsignd.keeper.signing import Large, Signing
@@ -64,6 +64,10 @@ class ForFront(Reports):
     async def sign(self, order: Order, messages: tuple[Message, ...]) -> Signed:
         with self._service.guard():
             return await self._signing.sign(order, messages)
+
+    def sign_together(self, singles: tuple[Single, ...]) -> list[Signed | None]:
+        with self._service.guard():
+            return self._signing.sign_together(singles)
 
     async def begin(self, order: Order, size: int) -> Begun:
         if len(self._tickets) + self._beginning >= self._service.config.limits.max_connections:

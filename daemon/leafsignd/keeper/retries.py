@@ -63,22 +63,20 @@ class _Request:
 
     def runs_up_to(self, index: int) -> int:
         count = self.count
-        if not count or self.run(count - 1).first <= index:
+        if not count or _RUN.unpack_from(self.runs, -_RUN.size)[0] <= index:
             return count
         return bisect.bisect(range(count), index, key=lambda number: self.run(number).first)
 
     def add(self, index: int, place: Place) -> None:
-        number = self.runs_up_to(index)
-        start = end = number * _RUN.size
-        run = Run(index, 1, *place)
-        if number and (before := self.run(number - 1)).records < RUN_RECORDS:
-            follows = (before.first + before.records, before.file, before.offset + before.size)
-            if follows == (index, place.file, place.offset):
-                run = Run(
-                    before.first, before.records + 1, before.file, before.offset, before.size + place.size
-                )
-                start -= _RUN.size
+        start = end = self.runs_up_to(index) * _RUN.size
+        run = (index, 1, *place)
+        if start:
+            first, records, file, offset, size = _RUN.unpack_from(self.runs, start - _RUN.size)
+            if records < RUN_RECORDS and (first + records, file, offset + size) == (index, *place[:2]):
+                run, start = (first, records + 1, file, offset, size + place.size), start - _RUN.size
         self.runs[start:end] = _RUN.pack(*run)
+        if len(self.runs) > WINDOW_RUNS * _RUN.size:
+            del self.runs[: _RUN.size]
 
 
 class Retries:
@@ -93,14 +91,13 @@ class Retries:
         self._read_last: tuple[Run | None, list[bytes]] = (None, [])
 
     def remember(self, uid: int, request_id: str, index: int, place: Place, time: float) -> None:
-        request = self._requests.pop((uid, request_id), None) or _Request(0)
-        self._runs -= request.count
-        if time - request.time > WINDOW_SECONDS:
-            request.runs.clear()
-        request.time = int(time)
-        request.add(index, place)
-        if request.count > WINDOW_RUNS:
-            del request.runs[: _RUN.size]
+        request = self._requests.pop((uid, request_id), None)
+        self._runs -= request.count if request else 0
+        if request is None or time - request.time > WINDOW_SECONDS:
+            request = _Request(int(time), _RUN.pack(index, 1, *place))
+        else:
+            request.time = int(time)
+            request.add(index, place)
         self._requests[uid, request_id] = request
         self._runs += request.count
         while len(self._requests) > WINDOW_REQUESTS or self._runs > WINDOW_RUNS:

@@ -9,11 +9,12 @@ from leafsign_core.admin import Opening
 from leafsign_core.errors import LeafsignError, Locked
 from leafsign_core.link import kem
 from leafsign_core.storage import Folder, StorageError
-from leafsignd.boundary.signing import Message, Order
+from leafsignd.boundary.signing import Order
 from leafsignd.config import Config
 from leafsignd.keeper.audit import AuditLog
 from leafsignd.keeper.ceremonies import Ceremonies, Ceremony, StartProcess
 from leafsignd.keeper.for_ceremony import ForCeremony
+from leafsignd.keeper.records import Entry, signature_fields
 from leafsignd.keeper.refusals import Refusals
 from leafsignd.keeper.signer import Fault, Leaves, Signer
 from leafsignd.keeper.spare_trees import WHEN_IDLE
@@ -166,34 +167,18 @@ class Service:
         self.summary.quotas.charge(order.key, order.caller.uid, rules, self._active_at, leaves.count)
         return leaves
 
-    def record(
-        self,
-        order: Order,
-        index: int,
-        leaves: Leaves,
-        messages: Sequence[Message],
-        signatures: Sequence[bytes],
-    ) -> None:
-        """The signatures may leave only after the log has been flushed. `index` is the first message's."""
+    def record(self, leaves: Leaves, entries: Sequence[Entry], signatures: Sequence[bytes]) -> None:
+        """The signatures may leave only after the log has been flushed."""
         leaves.require_unlocked()
-        caller, now, I = order.caller.record(), self.clock(), leaves.I.hex()
-        above = [{"I": each.hex(), "q": q} for each, q in leaves.above.leaves]
-        for number, (message, signature) in enumerate(zip(messages, signatures, strict=True)):
-            place = self.log.append(
-                "signature",
-                signature,
-                caller=caller,
-                **subject(order, message),
-                size=message.size,
-                request_id=order.request_id,
-                **({} if order.index is None else {"index": index + number}),
-                label=order.label,
-                leaves=[*above, {"I": I, "q": leaves.first + number}],
-            )
+        log, retries, now = self.log, self.summary.retries, self.clock()
+        for (order, index, _), fields, signature in zip(
+            entries, signature_fields(leaves, entries), signatures, strict=True
+        ):
+            place = log.append_json("signature", fields, signature)
             if order.request_id:
-                self.summary.retries.remember(order.caller.uid, order.request_id, index + number, place, now)
+                retries.remember(order.caller.uid, order.request_id, index, place, now)
         self.summary.unsaved += leaves.count
-        self.counts["signatures", order.key] += leaves.count
+        self.counts["signatures", entries[0][0].key] += leaves.count
 
     def _why_not(self, key: Key, signer: Signer | None) -> LeafsignError:
         if not self.unleased(key):
@@ -211,13 +196,3 @@ class Service:
         key, self.log.key = self.log.key, None
         if key:
             key.wipe()
-
-
-def subject(order: Order, message: Message) -> dict[str, object]:
-    """What must be the same for a request to be a retry."""
-    return {
-        "key": order.key,
-        "key_id": order.key_id.hex(),
-        "format": order.format,
-        "sha256": message.sha256.hex(),
-    }

@@ -1,38 +1,37 @@
 """Signatures, from order to answer. The order of the steps is the promise.
 
 With the whole message in hand: take a leaf, sign, verify, record, make the record durable, answer. Every
-signature leaves through `_answer`.
+signature leaves through `_answer` or `sign_together`.
 """
 
 import asyncio
-import contextlib
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
 from leafsign_core.admin import Failure
 from leafsign_core.codec import ensure
-from leafsign_core.errors import BadInput, LeafsignError
+from leafsign_core.errors import BadInput, LeafsignError, Locked, NotAllowed
 from leafsign_core.storage import StorageError
-from leafsignd.boundary.signing import MAX_MESSAGES, Message, Order, Signed
+from leafsignd.boundary.signing import MAX_MESSAGES, MAX_TOGETHER, Message, Order, Signed, Single
 from leafsignd.keeper import status
-from leafsignd.keeper.service import Service, subject
+from leafsignd.keeper.records import Entry, subject
+from leafsignd.keeper.service import Service
 from leafsignd.keeper.signer import Fault, Leaves
 from leafsignd.keeper.spare_trees import NotReady
 from leafsignd.keeper.threads import ended
 from leafsignd.keyring import Key
 from leafsignd.policy import Caller, too_large
 
-# A batch is signed in pieces of this many messages, side by side. A lone message is not worth a thread.
+# A batch is signed in pieces of this many messages, side by side.
 PIECE = 32
 
 
 @dataclass
 class _Piece:
-    """Consecutive messages with their leaves, or else one message that was signed before."""
+    """Messages with consecutive leaves, or else one message that was signed before."""
 
-    index: int
-    messages: Sequence[Message]
+    entries: Sequence[Entry]
     leaves: Leaves | None
     signatures: list[bytes] | asyncio.Future[list[bytes]]
 
@@ -49,31 +48,53 @@ class Large:
 class Signing:
     def __init__(self, service: Service, durable: Callable[[], Awaitable[None]], hashers: Executor) -> None:
         self._service, self._durable, self._hashers = service, durable, hashers
-        self._answering: dict[tuple[int, str | None], asyncio.Event] = {}
+        self._answering: dict[tuple[int, str | None], list[asyncio.Future[None]]] = {}
         self._active = 0
 
     def admit(self, caller: Caller, name: str, request_id: str | None, index: int) -> tuple[Key, int | None]:
         """The key, and the largest message that its policy lets through."""
         service = self._service
         key, rules = service.stored.require().named(name), service.config.policy.require(name, caller)
-        is_retry = service.summary.retries.find(caller.uid, request_id, index)
-        if not is_retry and (caller.uid, request_id) not in self._answering:
+        if not self._is_retry(caller, request_id, index):
             service.allowance(name, caller)
         return key, rules.max_message_bytes
 
     async def sign(self, order: Order, messages: Sequence[Message]) -> Signed:
         ensure(0 < len(messages) <= MAX_MESSAGES, "number of messages")
-        async with self._turn(order):
-            pieces: list[_Piece] = []
-            done, stopped = 0, None
+        await self._await_turn(order)
+        pieces: list[_Piece] = []
+        done, stopped = 0, None
+        try:
             try:
                 while done < len(messages):
                     index, rest = (order.index or 0) + done, messages[done : done + PIECE]
-                    pieces.append(await self._start_piece(order, index, rest, alone=len(messages) == 1))
-                    done += len(pieces[-1].messages)
+                    pieces.append(await self._start_piece(order, index, rest, busy=len(messages) > 1))
+                    done += len(pieces[-1].entries)
             except LeafsignError as error:
                 stopped = error
             return await self._answer(order, pieces, stopped)
+        finally:
+            self._end_turn(order)
+
+    def sign_together(self, singles: Sequence[Single]) -> list[Signed | None]:
+        """So little work is quicker here than on a thread, and so is its flush."""
+        ensure(len(singles) <= MAX_TOGETHER, "number of messages")
+        groups: dict[object, dict[int, Single]] = {}  # Those that have the same rules, quota and lease.
+        ids: set[object] = set()
+        for at, single in enumerate(singles):
+            order, caller = single.order, single.order.caller
+            name = (caller.uid, order.request_id or at)
+            if name not in ids and not self._is_retry(caller, order.request_id, order.index):
+                groups.setdefault((caller.uid, caller.groups, order.key, order.key_id), {})[at] = single
+            ids.add(name)
+        made = [self._sign_group(list(group.values()), len(singles) > 1) for group in groups.values()]
+        self._service.log.flush()  # No durable record, no signature.
+        answers: list[Signed | None] = [None] * len(singles)
+        for group, signatures in zip(groups.values(), made, strict=True):
+            facts = self._facts(singles[min(group)].order) if signatures else None
+            for at, signature in zip(group, signatures, strict=False):
+                answers[at] = facts and Signed((signature,), (False,), None, *facts)
+        return answers
 
     async def begin(self, order: Order, size: int) -> Large:
         """Its turn lasts until `finish` or `abandon`."""
@@ -95,7 +116,7 @@ class Signing:
             if leaves := large.leaves:
                 ensure(len(Q) == len(leaves.Cs[0]), "hash")
             piece = (
-                _Piece(index, [message], leaves, [leaves.sign_hash(Q)])
+                _Piece([(order, index, message)], leaves, [leaves.sign_hash(Q)])
                 if leaves
                 else self._replay(order, index, message)
             )
@@ -110,8 +131,21 @@ class Signing:
     def abandon(self, large: Large) -> None:
         self._end_turn(large.order)
 
+    def _sign_group(self, singles: list[Single], busy: bool) -> list[bytes]:
+        """Recorded signatures for the first so many."""
+        first = singles[0].order
+        try:
+            self._require_allowed(first, max([each.message.size for each in singles]))
+            leaves = self._service.take(first, len(singles), busy=busy)
+        except (NotReady, BadInput, Locked, NotAllowed):
+            return []
+        entries = [(each.order, each.order.index or 0, each.message) for each in singles[: leaves.count]]
+        signatures = leaves.sign([message.to_be_signed for _, _, message in entries])
+        self._service.record(leaves, entries, signatures)
+        return signatures
+
     async def _start_piece(
-        self, order: Order, index: int, messages: Sequence[Message], *, alone: bool
+        self, order: Order, index: int, messages: Sequence[Message], *, busy: bool
     ) -> _Piece:
         """As many of the messages as can be signed together, and at least the first."""
         largest, retries = self._require_allowed(order, messages[0].size), self._service.summary.retries
@@ -122,14 +156,12 @@ class Signing:
             if message.size > largest or retries.find(order.caller.uid, order.request_id, index + count):
                 break
             count += 1
-        leaves = await self._take(order, count, self._active > 1 or not alone)
+        leaves = await self._take(order, count, busy or self._active > 1)
         messages = messages[: leaves.count]
         to_be_signed = [each.to_be_signed for each in messages]
-        if alone:
-            return _Piece(index, messages, leaves, leaves.sign(to_be_signed))
         signing = asyncio.get_running_loop().run_in_executor(self._hashers, leaves.sign, to_be_signed)
         signing.add_done_callback(asyncio.Future.exception)  # It is not awaited if an earlier piece fails.
-        return _Piece(index, messages, leaves, signing)
+        return _Piece([(order, at, each) for at, each in enumerate(messages, index)], leaves, signing)
 
     async def _answer(self, order: Order, pieces: list[_Piece], stopped: LeafsignError | None) -> Signed:
         service = self._service
@@ -139,7 +171,7 @@ class Signing:
             for piece in pieces:
                 made = piece.signatures if isinstance(piece.signatures, list) else await piece.signatures
                 if piece.leaves:
-                    service.record(order, piece.index, piece.leaves, piece.messages, made)
+                    service.record(piece.leaves, piece.entries, made)
                 signatures += made
                 replayed += len(made) * [not piece.leaves]
         except LeafsignError as error:
@@ -147,9 +179,13 @@ class Signing:
         if stopped and (not signatures or isinstance(stopped, StorageError | Fault)):
             raise stopped
         await self._durable()  # No durable record, no signature.
+        failure = Failure.of(stopped) if stopped else None
+        return Signed(tuple(signatures), tuple(replayed), failure, *self._facts(order))
+
+    def _facts(self, order: Order) -> tuple[int, int, tuple[str, ...]]:
+        service = self._service
         key = service.stored.require().by_id[order.key_id]
-        failure, warnings = Failure.of(stopped) if stopped else None, tuple(status.warnings(service, key))
-        return Signed(tuple(signatures), tuple(replayed), failure, *status.remaining(service, key), warnings)
+        return *status.remaining(service, key), tuple(status.warnings(service, key))
 
     def _require_allowed(self, order: Order, size: int) -> int:
         """Returns the largest size that is."""
@@ -172,7 +208,7 @@ class Signing:
         signature, seq = retries.answer(run, index, order.request_id, subject(order, message))
         service.refusals.record("replay", order.caller, "replay", request_id=order.request_id, of=seq)
         service.counts["replays", order.key] += 1
-        return _Piece(index, [message], None, [signature])
+        return _Piece([(order, index, message)], None, [signature])
 
     async def _take(self, order: Order, most: int, busy: bool) -> Leaves:
         while True:
@@ -182,24 +218,24 @@ class Signing:
                 # If a lock stops the tree, asking again says so.
                 await ended([growing.future])
 
-    @contextlib.asynccontextmanager
-    async def _turn(self, order: Order) -> AsyncIterator[None]:
-        await self._await_turn(order)
-        try:
-            yield
-        finally:
-            self._end_turn(order)
+    def _is_retry(self, caller: Caller, request_id: str | None, index: int | None) -> bool:
+        """Or may turn out to be one, when the request that has its id is answered."""
+        retries = self._service.summary.retries
+        return (caller.uid, request_id) in self._answering or bool(
+            retries.find(caller.uid, request_id, index or 0)
+        )
 
     async def _await_turn(self, order: Order) -> None:
         """A retry that overtakes its original waits for it, and so spends no second leaf."""
-        name = (order.caller.uid, order.request_id)
-        while name in self._answering:
-            await self._answering[name].wait()
-        if order.request_id is not None:
-            self._answering[name] = asyncio.Event()
+        while (waiting := self._answering.get((order.caller.uid, order.request_id))) is not None:
+            waiting.append(turn := asyncio.get_running_loop().create_future())
+            await turn
         self._active += 1
+        if order.request_id is not None:
+            self._answering[order.caller.uid, order.request_id] = []
 
     def _end_turn(self, order: Order) -> None:
         self._active -= 1
-        if order.request_id is not None:
-            self._answering.pop((order.caller.uid, order.request_id)).set()
+        for waiting in self._answering.pop((order.caller.uid, order.request_id), ()):
+            if not waiting.cancelled():
+                waiting.set_result(None)

@@ -1,0 +1,37 @@
+"""What the audit log says about a signature."""
+
+from collections.abc import Iterator, Sequence
+from json.encoder import encode_basestring_ascii as _quoted
+
+from leafsignd.boundary.signing import Message, Order
+from leafsignd.keeper.signer import Leaves
+
+# A message with its order, and its index in the batch; outside a batch that is 0.
+Entry = tuple[Order, int, Message]
+
+
+def subject(order: Order, message: Message) -> dict[str, object]:
+    """What must be the same for a request to be a retry."""
+    return {
+        "key": order.key,
+        "key_id": order.key_id.hex(),
+        "format": order.format,
+        "sha256": message.sha256.hex(),
+    }
+
+
+def signature_fields(leaves: Leaves, entries: Sequence[Entry]) -> Iterator[str]:
+    """Each record's JSON members. Spelt out, as an encoder takes four times as long: every text is `_quoted`."""
+    above = "".join([f'{{"I":"{I.hex()}","q":{q}}},' for I, q in leaves.above.leaves])
+    path = f'[{above}{{"I":"{leaves.I.hex()}","q":'
+    for q, (order, index, message) in enumerate(entries, leaves.first):
+        caller = order.caller
+        request_id = "null" if order.request_id is None else _quoted(order.request_id)
+        label = "null" if order.label is None else _quoted(order.label)
+        in_batch = "" if order.index is None else f'"index":{index},'
+        yield (
+            f'"caller":{{"uid":{caller.uid},"user":{_quoted(caller.name)},"pid":{caller.pid}}},'
+            f'"key":{_quoted(order.key)},"key_id":"{order.key_id.hex()}","format":{_quoted(order.format)},'
+            f'"sha256":"{message.sha256.hex()}","size":{message.size},'
+            f'"request_id":{request_id},{in_batch}"label":{label},"leaves":{path}{q}}}]'
+        )
