@@ -35,9 +35,6 @@ class Figures:
     def last(self, name: str) -> float:
         return self._rounds[name][-1]
 
-    def worst(self, name: str) -> float:
-        return max(self._rounds[name])
-
 
 def trees(f: Figures, peer: peers.HashSigs | None) -> None:
     f.add(raw=measure.chain_rate(), h15=measure.build(measure.level("15/8")), raw_after=measure.chain_rate())
@@ -48,12 +45,16 @@ def trees(f: Figures, peer: peers.HashSigs | None) -> None:
 def signing(f: Figures, peer: peers.HashSigs | None) -> None:
     with Site() as site:
         measure.start(site, "10/8,10/8")
-        f.add(
-            flush=measure.flush_time(site.folder), rate=measure.load(site, 8, 1024 * (TREE_CHANGES + 1)).rate
-        )
+        total = 1024 * (TREE_CHANGES + 1)
+        singles, batches = measure.load(site, 8, total), measure.load(site, 2, 2 * total, batches=True)
+        f.add(flush=measure.flush_time(site.folder), limit=singles.rate / singles.share)
+        f.add(rate=singles.rate, rate_share=singles.share, batches=batches.rate, batches_share=batches.share)
         f.add(rate_py=peers.pyhsslms_signing_rate(), **({"rate_demo": peer.signing_rate()} if peer else {}))
-        times = measure.load(site, 1, 1024 * (TREE_CHANGES + 1)).latencies
-        f.add(median=statistics.median(times), p99=times[len(times) * 99 // 100], slowest=times[-1])
+        burst = measure.load(site.restart(), 1, 5000, batches=True, idle=measure.IDLE_SECONDS)
+        f.add(burst=burst.rate, burst_share=burst.share, burst_mib=measure.peak_mib(site))
+        times, bare = measure.beside_bare_appends(site, total)
+        f.add(median=statistics.median(times), p999=times[len(times) * 999 // 1000])
+        f.add(bare_p999=bare[len(bare) * 999 // 1000])
         site.unlock()
         public_key, signatures = site.client.public_key(), [site.client.sign(b"image") for _ in range(500)]
         f.add(verify=measure.verify_time(public_key, signatures))
@@ -93,16 +94,22 @@ def scaling(f: Figures) -> None:
 
 
 def table(f: Figures) -> list[tuple[str, ...]]:
-    def versus(
-        work: str, name: str, form: str, scale: float, target: str, higher: bool = False
-    ) -> tuple[str, ...]:
+    def versus(work: str, name: str, form: str, scale: float, target: str) -> tuple[str, ...]:
         values = [f[name], f[f"{name}_peer"], f[f"{name}_py"]]
-        ratio = values[0] / values[1] if higher else values[1] / values[0]
+        ratio = values[1] / values[0]
         cells = [form.format(value * scale) if value == value else "-" for value in values]
         return work, *cells, f"{ratio:.1f}x hash-sigs" if ratio == ratio else "-", target
 
     def alone(work: str, value: str, ratio: str = "", target: str = "") -> tuple[str, ...]:
         return work, value, "", "", ratio, target
+
+    def of_limit(work: str, name: str, target: str) -> tuple[str, ...]:
+        peer = f"; {f[name] / f['rate_peer']:.1f}x hash-sigs" if f["rate_peer"] == f["rate_peer"] else ""
+        return alone(work, f"{f[name]:,.0f}/s", f"{f[f'{name}_share']:.0%} of the limit{peer}", target)
+
+    def peers_rate(work: str, name: str) -> tuple[str, ...]:
+        cell = f"{f[name]:,.0f}/s".replace("nan/s", "-")
+        return work, "", *(("", cell) if name.endswith("_py") else (cell, "")), "", ""
 
     def tenfold(work: str, name: str) -> tuple[str, ...]:
         times = f"{f[f'{name}_1']:.2f} s to {f[f'{name}_10']:.2f} s"
@@ -111,30 +118,33 @@ def table(f: Figures) -> list[tuple[str, ...]]:
 
     # The higher targets assume AVX-512, and a peer without SHA extensions.
     wide = kernel.active().name == "avx512" and "sha_ni" not in CPUINFO.split()
-    keygen, signing, verifying = ("9x", "5x", "4x") if wide else 3 * ("2x",)
+    keygen, verifying = ("9x", "4x") if wide else ("2x", "2x")
     raw = (f["raw"] + f["raw_after"]) / 2
     achieved, image_rate = build_blocks(measure.level("15/8")) / f["h15"], 2**30 / f["image_10"]
     return [
         alone("Limit: raw chain steps, all cores", f"{raw / 1e6:.1f} M/s"),
+        alone("Limit: signatures on 10/8,10/8", f"{f['limit']:,.0f}/s"),
         alone("Limit: one durable 4 KiB append", f"{f['flush'] * 1e3:.2f} ms"),
         alone("Limit: OpenSSL bulk SHA-256", f"{f['bulk'] / 1e6:.0f} MB/s"),
         alone("  each of two streams at once", f"{f['bulk_pair'] / 1e6:.0f} MB/s"),
         versus("H15/W8 key generation", "h15", "{:.1f} s", 1, keygen),
         alone("  its hashing rate", f"{achieved / 1e6:.1f} M/s", f"{achieved / raw:.0%} of raw", "90%"),
-        versus("Signing, 10/8,10/8, 8 clients", "rate", "{:,.0f}/s", 1, signing, higher=True),
-        (
-            "  hash-sigs' `demo sign` of many files",
-            "",
-            f"{f['rate_demo']:,.0f}/s".replace("nan/s", "-"),
-            "",
-            "",
-            "",
-        ),
+        of_limit("Signing: 8 clients, one to a request", "rate", "40%"),
+        of_limit("  2 clients, in batches", "batches", "70%"),
+        of_limit("  a burst of 5,000 after a minute", "burst", "100%"),
+        alone("  the daemon's peak memory then", f"{f['burst_mib']:.0f} MiB"),
+        peers_rate("  hash-sigs in memory, estimated", "rate_peer"),
+        peers_rate("  hash-sigs' `demo sign` of many files", "rate_demo"),
+        peers_rate("  pyhsslms", "rate_py"),
         versus("Verifying in process", "verify", "{:.2f} ms", 1e3, verifying),
         versus("`leafsign sign`, whole command", "command", "{:,.0f} ms", 1e3, "10x"),
         alone("One client: median request", f"{f['median'] * 1e3:.2f} ms"),
-        alone("  p99", f"{f['p99'] * 1e3:.2f} ms", f"{f['p99'] / f['median']:.1f}x median", "3x"),
-        alone("  slowest in any round", f"{f.worst('slowest') * 1e3:.1f} ms", "", "25 ms"),
+        alone(
+            "  99.9th percentile",
+            f"{f['p999'] * 1e3:.1f} ms",
+            f"a bare append's {(f['p999'] - f['bare_p999']) * 1e3:+.1f} ms",
+            "+10 ms",
+        ),
         alone("Single tree, 8 clients, 5 ms flush", f"{f['slow_disk']:,.0f}/s", "", "500/s"),
         alone(
             "1 GiB image", f"{image_rate / 1e6:.0f} MB/s", f"{image_rate / f['bulk']:.0%} of OpenSSL", "70%"
