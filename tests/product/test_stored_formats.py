@@ -1,15 +1,22 @@
 """What a release stored must open in every later one. The files in release-* are never to be rewritten.
 
-Each folder is a throwaway 2-of-3 keyring, stopped halfway through a reshare to tokens 3 and 4, with token 0 retired.
+The first two are throwaway 2-of-3 keyrings, stopped halfway through a reshare to tokens 3 and 4, with token 0
+retired. The third has a summary, and the records of a batch.
 """
 
 import json
+import os
 import shutil
+from datetime import datetime
 from pathlib import Path
 
 import pytest
 
 import leafsign
+from leafsign_core.storage import Folder
+from leafsignd.keeper.audit import AuditLog
+from leafsignd.keeper.summary import Summary
+from leafsignd.policy import Caller, KeyPolicy, Policy
 from support.checker import Checker
 from support.site import Site
 
@@ -56,3 +63,17 @@ def test_backup_alone_gives_the_same_public_keys(stored, site):
     leaves = ["--next-leaf", "default=1", "--next-leaf", "boot=1"]
     site.run("recover", *shares, *leaves, "--threshold", 1, "--shares", 1, *site.tokens(new=[0]))
     signs_with_the_stored_keys(stored, site, 0)
+
+
+def test_summary_gives_its_quota_and_its_batch():
+    stored, rules = Path(__file__).parent / "release-3", KeyPolicy(quota=5)
+    with Site() as site:
+        folder = Folder(os, str(shutil.copytree(stored / "state", site.state)))
+        then = datetime.fromisoformat(site.records()[-1]["time"]).timestamp()
+        log = AuditLog(folder, lambda: then, 1 << 20)
+        summary = Summary(folder, log, lambda: then, Policy({"default": rules}))
+        assert summary.unsaved == 0  # Nothing came from the log instead.
+        assert summary.quotas.allowance("default", Caller(0), rules, then, 5) == 2
+        signature, _ = summary.retries.answer(summary.retries.find(0, "lot 1", 2), 2, "lot 1", {})
+        leafsign.verify((stored / "default.pub").read_bytes(), b"c", signature)
+        site.start().run("audit", "verify", "--public-key", stored / "audit.pem")
