@@ -11,7 +11,11 @@ import pytest
 
 import leafsign
 from leafsign_core.lms import hss
-from support.site import wait_until
+from leafsignd.boundary import tables
+from leafsignd.boundary.signing import Order
+from leafsignd.policy import Caller
+from support.false_front import FalseFronts
+from support.site import Site, wait_until
 
 
 def is_gone(pid):
@@ -87,7 +91,8 @@ def test_no_process_outlives_the_main_one(site):
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGINT])
 def test_signal_to_all_processes_lets_a_request_end_and_locks_on_the_record(site, how):
     site.init().unlock()
-    with socket.socket(socket.AF_UNIX) as client:
+    with socket.socket(socket.AF_UNIX) as client, socket.socket(socket.AF_UNIX) as idle:
+        idle.connect(str(site.socket))
         client.connect(str(site.socket))
         head = "POST /v1/keys/default/sign HTTP/1.1\r\nHost: x\r\nContent-Length: 1\r\nExpect: 100-continue"
         client.sendall(f"{head}\r\n\r\n".encode())
@@ -95,9 +100,23 @@ def test_signal_to_all_processes_lets_a_request_end_and_locks_on_the_record(site
         processes = site.processes()
         for pid in processes.values():
             os.kill(pid, how)
+        assert idle.recv(1) == b""  # The front is stopping.
         client.sendall(b"x")
         reply = http.client.HTTPResponse(client)
         reply.begin()
         assert reply.status == 200
     assert site.daemon.wait(60) == 0 and all(map(is_gone, processes.values()))
     assert site.records("lock")[-1]["reason"] == "shutdown" and not site.socket.exists()
+
+
+def test_retries_that_wait_when_the_front_dies_cost_no_leaf():
+    with Site() as site:
+        fronts = FalseFronts(site)
+        link, _ = fronts.next()
+        site.init().unlock(10)
+        order = Order(Caller(7), "default", bytes.fromhex(site.records("key")[0]["key_id"]), "hss", "one id")
+        link.sendall(b"".join(tables.frame(number, "begin", [order, 1 << 20]) for number in range(1, 6)))
+        assert link.recv(4096)
+        link.close()
+        fronts.next()
+        assert site.key()["lease_remaining"] == 9

@@ -26,10 +26,11 @@ class Front:
         self._link, self._files = FalseFronts(site).next()
         self._reader = self._link.makefile("rb")
         site.init("10/2")
-        for name in ("guarded", "short", "locked"):
+        for name in ("guarded", "short", "locked", "spent"):
             site.create(name, "5/2")
         site.unlock(30, keys=("default", "guarded"))
         site.unlock(2, keys=("short",))
+        site.unlock(32, keys=("spent",))
         self._keys = {record["key"]: record for record in site.records("key")}
 
     def single(self, data, key="default", uid=7, groups=(), **names):
@@ -83,6 +84,12 @@ def test_group_stops_at_the_end_of_a_lease(front):
     keys = ["short", "locked", "short", "short", "default"]
     singles = [front.single(b"lease %d" % number, key) for number, key in enumerate(keys)]
     assert front.signs(*singles) == [True, False, True, False, True]
+
+
+def test_key_with_no_leaves_left_fails_no_other_in_its_group(front):
+    for half in range(2):
+        assert all(front.signs(*(front.single(b"%d %d" % (half, number), "spent") for number in range(16))))
+    assert front.signs(front.single(b"healthy"), front.single(b"too late", "spent")) == [True, False]
 
 
 def test_request_id_spends_one_leaf_within_a_group_and_across_groups(front):

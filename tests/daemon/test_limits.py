@@ -11,8 +11,18 @@ import pytest
 import leafsign
 from support.checker import Checker
 from support.memory import mebibytes
+from support.patched import patched
 from support.site import wait_until
 from support.users import curl_as
+
+# The disk's free bytes are what the file says.
+SMALL_DISK = """
+import os, types
+from leafsignd import host
+file, become_child = os.open({path!r}, os.O_RDONLY), host.become_child
+host.become_child = lambda name, parent, keep: become_child(name, parent, (*keep, file))
+os.fstatvfs = lambda _: types.SimpleNamespace(f_frsize=1, f_bavail=int(os.pread(file, 20, 0)))
+"""
 
 
 def connect(site, data=b""):
@@ -88,6 +98,39 @@ def test_uploads_leave_room_for_other_users_and_on_the_disk(site):
     assert curl_as(site, 61001, data=bytes(50_000)) == 200
 
 
+def test_room_on_the_disk_goes_by_what_was_sent_and_not_by_what_others_announce(site):
+    free = site.file("free", b"%d" % (65 << 20))
+    site.stop()
+    site.start(*patched(SMALL_DISK.format(path=str(free)))).init().unlock(5)
+    site.socket.chmod(0o666)
+    with connect(site, post(1 << 20, "Expect: 100-continue\r\n")) as announced:
+        assert b"100 Continue" in announced.recv(100)
+        assert curl_as(site, 61001, data=bytes(50_000)) == 200
+        free.write_bytes(b"%d" % (64 << 20))
+        announced.sendall(bytes(1 << 20))
+        assert refusal(announced) == (503, "busy")
+    assert site.key()["lease_remaining"] == 4
+
+
+def test_request_counts_against_the_connections_after_its_client_hangs_up(site):
+    def batch(body):
+        return connect(site, post(100).replace(b"/sign", b"/sign-many") + body)
+
+    limited(site, max_connections_per_user=12)
+    site.client.close()
+    with contextlib.ExitStack() as stack:
+        for _ in range(8):
+            stack.enter_context(batch(b"{"))
+
+        def is_refused():
+            batch(bytes(100)).close()  # It waits behind the eight.
+            with connect(site, b"GET /v1/status HTTP/1.1\r\nHost: x\r\n\r\n") as probe:
+                return b" 503 " in probe.recv(100)
+
+        wait_until(lambda: all(is_refused() for _ in range(3)), 10)
+    assert site.client.sign(b"x", wait=30)
+
+
 def test_stalled_broken_and_idle_clients_are_dropped_and_cost_no_leaf(site):
     limited(site, idle_seconds=1)
     connect(site, post(100_000) + bytes(99_999)).close()
@@ -110,7 +153,8 @@ def test_connection_over_the_limit_is_told_so_and_the_admin_socket_still_answers
 
 def test_huge_upload_and_500_idle_connections_hold_up_nobody_in_flat_memory(site):
     resource.setrlimit(resource.RLIMIT_NOFILE, 2 * resource.getrlimit(resource.RLIMIT_NOFILE)[1:])
-    site.init("15/8,10/8").unlock()
+    site.init("5/8,10/8").unlock(8192)
+    before = mebibytes(site, "VmHWM")
     with open(site.folder / "huge", "wb") as huge:
         huge.truncate(1 << 30)
     with contextlib.ExitStack() as idle, ThreadPoolExecutor() as thread:
@@ -118,13 +162,13 @@ def test_huge_upload_and_500_idle_connections_hold_up_nobody_in_flat_memory(site
             idle.enter_context(connect(site))
         big = thread.submit(site.run, "sign", "huge")
         # Its leaf is taken once it has all arrived. Others are then served while it is still being hashed.
-        wait_until(lambda: site.key()["lease_remaining"] < 32768, 300)
+        wait_until(lambda: site.key()["lease_remaining"] < 8192, 300)
         site.client.sign(b"small")
         big.result()
     assert [record["size"] for record in site.records("signature")] == [5, 1 << 30]
     site.run("verify", "huge", "--public-key", site.file("pub", site.client.public_key()))
-    print(f"peak {mebibytes(site, 'VmHWM'):.0f} MiB")
-    assert mebibytes(site, "VmHWM") < 150
+    print(f"peak {before:.0f} to {mebibytes(site, 'VmHWM'):.0f} MiB")
+    assert mebibytes(site, "VmHWM") < before + 80
 
 
 def load(site, params, total):

@@ -10,6 +10,7 @@ import pytest
 import leafsign
 from leafsign.wire import Upload
 from leafsignd.keeper import retries
+from support.patched import patched
 from support.quick import quick_crypto
 from support.site import wait_until
 from support.world import World
@@ -97,3 +98,14 @@ def test_window_is_bounded_in_number_and_age_before_and_after_a_restart(monkeypa
     assert service.summary.retries.find(1, "89", 0) is None
     world.now += retries.WINDOW_SECONDS + 1
     assert service.summary.retries.find(0, "89", 0) is None
+
+
+def test_ids_survive_a_crash_however_much_was_signed_after_the_summary(site):
+    site.init().unlock(50)
+    first = site.client.sign(b"early", request_id="early")
+    site.restart().unlock(50)
+    batch = list(site.client.sign_many(20 * [b"later"], request_id="later"))
+    site.stop(signal.SIGKILL)
+    site.start(*patched("from leafsignd.keeper import summary; summary.SEARCH_BYTES = 1"))
+    assert site.client.sign(b"early", request_id="early") == first
+    assert list(site.client.sign_many(20 * [b"later"], request_id="later")) == batch

@@ -68,12 +68,19 @@ class Spooled:
 
 def _write(file: _File, parts: list[bytes]) -> None:
     try:
+        _require_disk_room(file, sum(map(len, parts)))
         for part in parts:
             rest = memoryview(part)
             while rest:
                 rest = rest[os.write(file.fd, rest) :]
     except OSError as error:
         raise _busy(f"cannot spool the message: {error.strerror}") from None
+
+
+def _require_disk_room(file: _File, size: int) -> None:
+    disk = os.fstatvfs(file.fd)
+    if size + RESERVE > disk.f_bavail * disk.f_frsize:
+        raise _busy("the disk has no room for this message")
 
 
 class Uploads:
@@ -151,16 +158,14 @@ class Uploads:
         message.file = message.file or await self._new_file()
         others = self._spooling - {message}
         own = [each for each in others if each.uid == message.uid]
-        # No user's uploads take the last quarter of either limit.
+        # Only a user's first upload may take the last quarter of either limit.
         for group, part in ((others, 1.0), (own, 0.75)):
             if is_new and group and len(group) >= part * limits.max_uploads:
                 raise _busy("too many large messages are under way")
             if group and size + sum(each.reserved for each in group) > part * limits.max_spool_bytes:
                 raise _busy("the spool has no room for this message")
-        to_come = size - message.size + sum(each.reserved - each.size for each in others)
-        disk = os.fstatvfs(message.file.fd)
-        if to_come + RESERVE > disk.f_bavail * disk.f_frsize:
-            raise _busy("the disk has no room for this message")
+        # What others have only announced does not count. Each write checks again.
+        _require_disk_room(message.file, size - message.size + sum(each.reserved - each.size for each in own))
         message.reserved = size
         self._spooling.add(message)
 

@@ -87,6 +87,8 @@ class Server(web.Server):
         super().__init__(self._dispatch)
         self.limits, self.recorder = limits, recorder
         self.open_by_user: Counter[int] = Counter()
+        self._answering: set[_Connection] = set()
+        self._stopping = False
         self._routes = [(method, re.compile(pattern), handler) for method, pattern, handler in routes]
 
     def __call__(self) -> web.RequestHandler:
@@ -97,12 +99,30 @@ class Server(web.Server):
         self._listener = await asyncio.get_running_loop().create_server(self, sock=listener, backlog=1024)
 
     async def stop(self) -> None:
+        """A connection that aiohttp is closing reads no more, so those with a request go last."""
         self._listener.close()
-        self.pre_shutdown()
-        await self.shutdown(GRACE_SECONDS / 2)
+        self._stopping = True
+        for connection in set(self.connections) - self._answering:
+            connection.force_close()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(GRACE_SECONDS / 2):
+                while self._answering:
+                    await asyncio.sleep(0.01)
+        await self.shutdown(GRACE_SECONDS / 4)
 
     async def _dispatch(self, request: web.BaseRequest) -> web.StreamResponse:
         connection = cast(_Connection, request.protocol)
+        connection.hold()
+        self._answering.add(connection)
+        try:
+            return await self._answer(request, connection)
+        finally:
+            self._answering.discard(connection)
+            connection.let_go()
+            if self._stopping:
+                connection.close()
+
+    async def _answer(self, request: web.BaseRequest, connection: "_Connection") -> web.StreamResponse:
         try:
             if connection.surplus:
                 raise DaemonError(
@@ -136,7 +156,7 @@ class _Connection(web.RequestHandler):
     def __init__(self, server: Server) -> None:
         self._server, self._limits = server, server.limits()
         self._stalled: asyncio.TimerHandle | None = None
-        self.caller, self.surplus = Caller(0), True
+        self.caller, self.surplus, self._holds = Caller(0), True, 0
         super().__init__(
             server,
             loop=asyncio.get_running_loop(),
@@ -154,7 +174,7 @@ class _Connection(web.RequestHandler):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.caller = peer(transport.get_extra_info("socket"))
         counts, limits = self._server.open_by_user, self._limits
-        counts[self.caller.uid] += 1
+        self.hold()
         over = max(
             counts.total() - limits.max_connections, counts[self.caller.uid] - limits.max_connections_per_user
         )
@@ -165,8 +185,19 @@ class _Connection(web.RequestHandler):
             asyncio.get_running_loop().call_later(1 if over <= 64 else 0, self.force_close)
 
     def connection_lost(self, exc: BaseException | None) -> None:
-        self._server.open_by_user -= Counter({self.caller.uid: 1})
+        self.let_go()
         super().connection_lost(exc)
+
+    def hold(self) -> None:
+        """A connection counts against the limits until it is closed and its last request has ended."""
+        self._holds += 1
+        if self._holds == 1:
+            self._server.open_by_user[self.caller.uid] += 1
+
+    def let_go(self) -> None:
+        self._holds -= 1
+        if not self._holds:
+            self._server.open_by_user -= Counter({self.caller.uid: 1})
 
     def pause_writing(self) -> None:
         """A client that stops reading its replies is dropped like an idle one."""

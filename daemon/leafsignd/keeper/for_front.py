@@ -1,5 +1,6 @@
 """Answers the front's requests. `boundary/front.py` says what each is for. Nothing here trusts their order."""
 
+import asyncio
 import itertools
 import json
 from collections.abc import Awaitable, Callable
@@ -51,7 +52,7 @@ class ForFront(Reports):
         self._signing, self._pass_file = signing, pass_file
         self._numbers = itertools.count()
         self._tickets: dict[int, Large] = {}
-        self._beginning = 0
+        self._beginning: set[asyncio.Task[object]] = set()
         self._closed = False
 
     async def admit(self, caller: Caller, name: str, request_id: str | None, index: int) -> KeyFacts:
@@ -70,17 +71,16 @@ class ForFront(Reports):
             return self._signing.sign_together(singles)
 
     async def begin(self, order: Order, size: int) -> Begun:
-        if len(self._tickets) + self._beginning >= self._service.config.limits.max_connections:
+        task, most = asyncio.current_task(), self._service.config.limits.max_connections
+        if task is None or self._closed or len(self._tickets) + len(self._beginning) >= most:
             raise DaemonError("too many large messages are under way", "try again shortly", code="busy")
-        self._beginning += 1
+        self._beginning.add(task)
         try:
             with self._service.guard():
                 large = await self._signing.begin(order, size)
         finally:
-            self._beginning -= 1
+            self._beginning.remove(task)
         self._tickets[ticket := next(self._numbers)] = large
-        if self._closed:
-            self.close()
         leaves = large.leaves
         return Begun(ticket, leaves.I, leaves.first, leaves.Cs[0]) if leaves else Begun(ticket)
 
@@ -97,5 +97,7 @@ class ForFront(Reports):
 
     def close(self) -> None:
         self._closed = True
+        for task in self._beginning:  # They have no leaf yet, and nobody is left to use one.
+            task.cancel()
         while self._tickets:
             self._signing.abandon(self._tickets.popitem()[1])

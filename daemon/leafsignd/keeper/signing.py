@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from leafsign_core.admin import Failure
 from leafsign_core.codec import ensure
-from leafsign_core.errors import BadInput, LeafsignError, Locked, NotAllowed
+from leafsign_core.errors import BadInput, LeafsignError
 from leafsign_core.storage import StorageError
 from leafsignd.boundary.signing import MAX_MESSAGES, MAX_TOGETHER, Message, Order, Signed, Single
 from leafsignd.keeper import status
@@ -137,7 +137,9 @@ class Signing:
         try:
             self._require_allowed(first, max([each.message.size for each in singles]))
             leaves = self._service.take(first, len(singles), busy=busy)
-        except (NotReady, BadInput, Locked, NotAllowed):
+        except (StorageError, Fault):
+            raise
+        except (NotReady, LeafsignError):  # No other group's concern.
             return []
         entries = [(each.order, each.order.index or 0, each.message) for each in singles[: leaves.count]]
         signatures = leaves.sign([message.to_be_signed for _, _, message in entries])

@@ -5,6 +5,7 @@ after it. If the file is missing or damaged, they come from the log alone.
 """
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
@@ -48,7 +49,7 @@ class Summary:
     def __init__(self, folder: Folder, log: AuditLog, clock: Callable[[], float], policy: Policy) -> None:
         self._folder, self._log, self._clock = folder, log, clock
         stored = self._load()
-        later, follows_on = self._signatures_after(stored.head, policy)
+        later, follows_on = self._signatures_after(stored, policy)
         self.quotas = Quotas(stored.quotas)
         self.retries = Retries(log, clock, stored.retries if follows_on else StoredRetries())
         for each in reversed(later):
@@ -79,19 +80,22 @@ class Summary:
                 return codec.decode(_Stored, self._folder.load(NAME, NAME)[1])
         return _Stored()
 
-    def _signatures_after(self, head: str, policy: Policy) -> tuple[list[_Signature], bool]:
-        """Newest first, and whether the record `head` was found."""
+    def _signatures_after(self, stored: _Stored, policy: Policy) -> tuple[list[_Signature], bool]:
+        """Newest first, and whether the summary's last record was found."""
         period = max((each.quota_seconds for each in policy.keys.values() if each.quota), default=0)
         found: list[_Signature] = []
-        last, read, oldest = b'"%b"}\n' % head.encode(), 0, self._clock() - period
+        last, read, now = b'"%b"}\n' % stored.head.encode(), 0, self._clock()
+        oldest = min(
+            now - period if period else math.inf, stored.milliseconds / 1000 - 1 if stored.head else math.inf
+        )
         for place, line in self._log.newest():
-            if head and line.endswith(last):
+            if stored.head and line.endswith(last):
                 return found, True
             read += len(line)
             with contextlib.suppress(LeafsignError, LookupError, TypeError, ValueError):
                 record = audit.decode(line)
                 time = datetime.fromisoformat(record["time"]).timestamp()
-                if read > SEARCH_BYTES and (not period or time <= oldest):
+                if read > SEARCH_BYTES and time <= oldest:
                     break
                 if record["event"] == "signature":
                     who, index = record["caller"]["uid"], record.get("index", 0)

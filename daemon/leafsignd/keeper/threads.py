@@ -25,5 +25,5 @@ class Threads(ThreadPoolExecutor):
 
 
 async def ended(futures: list[Future[Any]]) -> None:
-    """Wait for them, however they end."""
-    await asyncio.gather(*map(asyncio.wrap_future, futures), return_exceptions=True)
+    """Wait for them, however they end. They go on if the wait is cancelled."""
+    await asyncio.shield(asyncio.gather(*map(asyncio.wrap_future, futures), return_exceptions=True))
