@@ -9,6 +9,8 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, cast
 
+import cbor2
+
 from leafsign.client import FORMATS, Client, Message, check_prehash, checked_id, key_route, prepared
 from leafsign.wire import Reply, Upload, refusal
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError, Locked
@@ -138,7 +140,11 @@ class Batch:
 
     def _ask_many(self, bodies: Bodies) -> Answer:
         encoded = [b2a_base64(body, newline=False) for body in cast(list[bytes], bodies)]
-        headers = {"Idempotency-Key": self._id, "Content-Type": "application/json"}
+        headers = {
+            "Idempotency-Key": self._id,
+            "Content-Type": "application/json",
+            "Accept": "application/cbor",
+        }
         target = self._route("sign-many", start=str(self.signed))
         reply = self._client._wire.exchange("POST", target, _LIST % b'","'.join(encoded), headers)
         return _read_answer(reply, bodies)
@@ -146,24 +152,15 @@ class Batch:
 
 def _read_answer(reply: Reply, bodies: Bodies) -> Answer:
     error = None if reply.status == 200 else refusal(reply)
-    with contextlib.suppress(ValueError, LookupError, TypeError):
-        signatures, rest = _take_signatures(reply.body)
-        count, replayed = len(signatures), json.loads(rest)["replayed"]
+    with contextlib.suppress(ValueError, LookupError, TypeError, cbor2.CBORError):
+        fields = json.loads(reply.body) if error else cbor2.loads(reply.body)
+        signatures = [a2b_base64(each) for each in fields["signatures"]] if error else fields["signatures"]
+        count, replayed = len(signatures), fields["replayed"]
         if len(replayed) == count and (0 < count <= len(bodies) if error else count == len(bodies)):
             return Answer(bodies[:count], signatures, replayed, reply.headers, error)
     raise error or DaemonError(
         "the reply lacks a signature for each message", "check that this is leafsignd's socket"
     )
-
-
-def _take_signatures(body: bytes) -> tuple[list[bytes], bytes]:
-    """The signatures, and the JSON without them. A parser would take half as long again to read their base64."""
-    start = body.index(b"[", body.index(b'"signatures"'))
-    signatures, at, end = [], start, body.index(b"]", start)
-    while (first := body.find(b'"', at, end) + 1) > 0:
-        at = body.index(b'"', first, end) + 1
-        signatures.append(a2b_base64(body[first : at - 1]))
-    return signatures, body[: start + 1] + body[end:]
 
 
 def _groups(messages: Iterable[Message], prehash: str | None) -> Generator[Bodies]:

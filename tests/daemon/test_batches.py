@@ -15,6 +15,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import cbor2
 import pyhsslms
 import pytest
 
@@ -83,10 +84,11 @@ def signatures_in(body):
     return [base64.b64decode(each) for each in json.loads(body).get("signatures", [])]
 
 
-def curl(site, route, body, request_id=None):
+def curl(site, route, body, request_id=None, accept="*/*"):
     """The status, headers and body of the reply."""
     command = [tool("curl"), "-sSi", "--unix-socket", site.socket, "-H", "Expect:", "--data-binary", "@-"]
     command += ["-H", f"Idempotency-Key: {request_id}"] if request_id else []
+    command += ["-H", f"Accept: {accept}"]
     done = subprocess.run(
         [*command, f"http://leafsign/v1/keys/{route}"], input=body, capture_output=True, timeout=60
     )
@@ -294,14 +296,18 @@ def test_repeat_of_5000_spends_nothing_even_after_a_crash(site):
 
 
 def test_lost_reply_is_asked_for_again_without_a_second_leaf(shared):
+    def is_whole(reply):
+        head, _, body = reply.partition(b"\r\n\r\n")
+        return b"Content-Length: %d\r\n" % len(body) in head
+
     def lose_the_first_reply(listener):
         for deliver in (False, True):
             with listener.accept()[0] as near, socket.socket(socket.AF_UNIX) as far:
                 far.connect(str(shared.socket))
                 far.sendall(near.recv(1 << 16))
                 reply = b""
-                while not reply.rstrip().endswith(b"}"):
-                    reply += far.recv(1 << 16) or b"}"
+                while not is_whole(reply):
+                    reply += far.recv(1 << 16)
                 near.sendall(reply if deliver else reply[:-300])
 
     path = shared.folder / "flaky.sock"
@@ -330,6 +336,13 @@ def test_curl_signs_a_batch_however_it_is_cut(shared):
     check(shared, messages, whole)
     with spending(shared, 4):
         assert [curl(shared, "default/sign-many", listed(2 * [b"no id"]))[0] for _ in range(2)] == [200, 200]
+
+
+def test_reply_is_cbor_if_asked_for(shared):
+    as_json = curl(shared, "default/sign-many", listed(devices(3)), "either")[2]
+    _, headers, body = curl(shared, "default/sign-many", listed(devices(3)), "either", "application/cbor")
+    assert headers["Content-Type"] == "application/cbor"
+    assert cbor2.loads(body) == {"signatures": signatures_in(as_json), "replayed": 3 * [True]}
 
 
 def test_curl_learns_which_were_signed(shared):

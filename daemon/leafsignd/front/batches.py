@@ -7,16 +7,18 @@ import json
 import time
 import weakref
 
+import cbor2
 from aiohttp import web
 
 from leafsign_core.errors import BadInput
 from leafsignd.boundary.front import KeeperRequests
-from leafsignd.boundary.signing import MAX_MESSAGES, SMALL
+from leafsignd.boundary.signing import MAX_MESSAGES, SMALL, Signed
 from leafsignd.front.signing import Signing, headers_for, small
 from leafsignd.front.uploads import Uploads
 from leafsignd.http.server import Route, problem_fields, record_refusal
 from leafsignd.policy import Caller
 
+CBOR = "application/cbor"
 MAX_BODY = 1 << 20
 # So many requests are in memory at once, from the first byte of the body to the last of the reply. Others wait.
 AT_ONCE, AT_ONCE_PER_USER = 32, 8
@@ -45,16 +47,10 @@ class Batches:
             signed = await self._keeper.sign(order, asked)
             signatures = [each.wrap(made) for each, made in zip(wrappers, signed.signatures, strict=False)]
             self._signing.metrics.latency.observe(time.perf_counter() - started)
-            fields: dict[str, object] = {}
             if signed.failure:
-                fields = problem_fields(error := signed.failure.error())
-                await record_refusal(request, error)
-            response = web.Response(
-                status=int(str(fields.get("status", 200))),
-                body=_reply({**fields, "replayed": signed.replayed}, signatures),
-                content_type="application/problem+json" if fields else "application/json",
-                headers=headers_for(order, signed),
-            )
+                await record_refusal(request, signed.failure.error())
+            response = _response(signed, signatures, CBOR in request.headers.get("Accept", "").lower())
+            response.headers.update(headers_for(order, signed))
             with contextlib.suppress(ConnectionError):
                 await response.prepare(request)
                 await response.write_eof()
@@ -86,7 +82,15 @@ def _read(body: bytes) -> list[bytes]:
     return messages
 
 
-def _reply(fields: dict[str, object], signatures: list[bytes]) -> bytes:
-    """The signatures are nearly all of it, and base64 needs no escaping."""
-    listed = b'","'.join(binascii.b2a_base64(each, newline=False) for each in signatures)
-    return b'%b, "signatures": ["%b"]}\n' % (json.dumps(fields).encode()[:-1], listed)
+def _response(signed: Signed, signatures: list[bytes], as_cbor: bool) -> web.Response:
+    """Base64 is a sixth of a batch's time, which CBOR saves. A problem document is always JSON."""
+    if as_cbor and not signed.failure:
+        body = cbor2.dumps({"replayed": signed.replayed, "signatures": signatures})
+        return web.Response(body=body, content_type=CBOR)
+    fields = problem_fields(signed.failure.error()) if signed.failure else {}
+    texts = [binascii.b2a_base64(each, newline=False).decode() for each in signatures]
+    return web.Response(
+        status=int(str(fields.get("status", 200))),
+        body=json.dumps({**fields, "replayed": signed.replayed, "signatures": texts}).encode() + b"\n",
+        content_type="application/problem+json" if fields else "application/json",
+    )
