@@ -16,6 +16,7 @@ from leafsign_core.text import decode_text
 from leafsignd.policy import KeyPolicy, Policy
 
 Path = tuple[str, ...]
+MAX_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -40,15 +41,25 @@ class Config:
     policy: Policy = field(default_factory=Policy)
 
 
-def load(path: str | None) -> Config:
-    if path is None:
-        return Config()
-    try:
-        with open(path, "rb") as file:
-            data = file.read(1 << 20)
-    except OSError as error:
-        raise BadInput(f"cannot read {path}: {error.strerror}", "check --config") from None
-    return parse(data, path)
+@dataclass(frozen=True)
+class ConfigFile:
+    """The file as it was read. It is read again only for a reload: it may be a pipe, or have been refused since."""
+
+    path: str | None
+    data: bytes = b""
+
+    @classmethod
+    def read(cls, path: str | None) -> "ConfigFile":
+        if path is None:
+            return cls(None)
+        try:
+            with open(path, "rb") as file:
+                return cls(path, file.read(MAX_BYTES))
+        except OSError as error:
+            raise BadInput(f"cannot read {path}: {error.strerror}", "check --config") from None
+
+    def config(self) -> Config:
+        return parse(self.data, self.path) if self.path else Config()
 
 
 def parse(data: bytes, name: str) -> Config:

@@ -53,6 +53,13 @@ def raise_limits() -> None:
         resource.setrlimit(kind, (hard, hard))
 
 
+def fill_standard_streams() -> None:
+    """Or a socket could get the number of one that is closed."""
+    while (nothing := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(nothing)
+
+
 def become_child(name: str, parent: int, keep: Iterable[int]) -> None:
     """Just after a fork: take a name, die with the parent, and close all but `keep` and the standard streams."""
     libc = ctypes.CDLL(None)
@@ -63,6 +70,12 @@ def become_child(name: str, parent: int, keep: Iterable[int]) -> None:
     edges = sorted({2, *keep, resource.getrlimit(resource.RLIMIT_NOFILE)[1]})
     for low, high in itertools.pairwise(edges):
         os.closerange(low + 1, high)
+
+
+def lower_priority() -> None:
+    """On Linux this affects one thread, and the threads that it starts."""
+    with contextlib.suppress(OSError):
+        os.nice(10)
 
 
 def inherited_sockets() -> dict[str, _Listener]:

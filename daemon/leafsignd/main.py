@@ -11,7 +11,8 @@ from leafsign_core.errors import BadInput, LeafsignError
 from leafsign_core.lms import kernel
 from leafsign_core.memory import forbid_dumps
 from leafsign_core.text import printable
-from leafsignd import config, host, logs
+from leafsignd import host, logs
+from leafsignd.config import ConfigFile
 from leafsignd.supervisor import Daemon
 
 
@@ -45,13 +46,14 @@ def main(
     """The leafsign signing daemon. It starts locked."""
     logs.start()
     try:
-        config.load(config_path)
+        settings = ConfigFile.read(config_path)
+        settings.config()
         if write_units:
             _write_units(write_units)
         elif check_config and config_path:
             click.echo(f"{printable(config_path)} is valid")
         elif state and not check_config:
-            sys.exit(_serve(os.path.abspath(state), identity_path, signing, admin, config_path))
+            sys.exit(_serve(os.path.abspath(state), identity_path, signing, admin, settings))
         else:
             raise BadInput(
                 f"missing option {'--config' if check_config else '--state'}", "see `leafsignd --help`"
@@ -60,10 +62,11 @@ def main(
         sys.exit(logs.report(error))
 
 
-def _serve(state: str, identity_path: str | None, signing: str, admin: str, config_path: str | None) -> int:
+def _serve(state: str, identity_path: str | None, signing: str, admin: str, settings: ConfigFile) -> int:
     if os.path.realpath(signing) == os.path.realpath(admin):
         raise BadInput("--socket and --admin-socket are the same path", "give each its own")
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until there is a daemon to reload.
+    host.fill_standard_streams()
     forbid_dumps()
     inherited = host.inherited_sockets()
     kernel.active()  # Find out now, not in the middle of a ceremony, if it does not work.
@@ -72,7 +75,7 @@ def _serve(state: str, identity_path: str | None, signing: str, admin: str, conf
     with host.listen(signing, 0o660, inherited) as first, host.listen(admin, 0o600, inherited) as second:
         if inherited:
             raise BadInput(f"the activated socket {min(inherited)} is neither --socket nor --admin-socket")
-        return Daemon(state, lock, identity_path, config_path, first, second).run()
+        return Daemon(state, lock, identity_path, settings, first, second).run()
 
 
 def _write_units(folder: str) -> None:

@@ -18,6 +18,7 @@ from leafsign_core.errors import LeafsignError
 from leafsignd import host, logs
 from leafsignd.boundary.supervisor import Supervisor
 from leafsignd.ceremony import process as ceremony
+from leafsignd.config import MAX_BYTES, ConfigFile
 from leafsignd.front import process as front
 from leafsignd.keeper.process import Keeper
 
@@ -30,7 +31,7 @@ class Daemon:
     state: str
     state_lock: int
     identity_path: str | None
-    config_path: str | None
+    settings: ConfigFile
     signing_socket: socket.socket
     admin_socket: socket.socket
 
@@ -39,6 +40,7 @@ class Daemon:
         self._children: dict[str, int] = {}
         self._stopping, problem = False, ""
         gc.freeze()
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # If it were ignored, no child could be waited for.
         for number in _SIGNALS:
             signal.signal(number, self._forward)
         while True:
@@ -59,7 +61,7 @@ class Daemon:
         was_ready = False
 
         def keep() -> None:
-            keeper = Keeper(Supervisor(theirs), self.state, self.identity_path, self.config_path, problem)
+            keeper = Keeper(Supervisor(theirs), self.state, self.identity_path, self.settings, problem)
             asyncio.run(keeper.run(self.admin_socket))
 
         with ours:
@@ -78,6 +80,9 @@ class Daemon:
     def _obey(self, request: str, argument: str, fds: list[int]) -> None:
         if request == "notify":
             return host.notify(argument)
+        if request == "remember":
+            self.settings = ConfigFile(self.settings.path, os.pread(fds[0], MAX_BYTES, 0))
+            return os.close(fds[0])
         self._kill(argument)
         try:
             if (request, argument) == ("start", "front"):

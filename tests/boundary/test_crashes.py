@@ -4,6 +4,7 @@ import http.client
 import os
 import signal
 import socket
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from leafsignd.boundary import tables
 from leafsignd.boundary.signing import Order
 from leafsignd.policy import Caller
 from support.false_front import FalseFronts
+from support.outside import tool
+from support.patched import patched
 from support.site import Site, wait_until
 
 
@@ -120,3 +123,43 @@ def test_retries_that_wait_when_the_front_dies_cost_no_leaf():
         link.close()
         fronts.next()
         assert site.key()["lease_remaining"] == 9
+
+
+def test_each_keeper_has_the_policy_that_is_in_force_whatever_became_of_its_file():
+    def is_refused():
+        site.unlock(1)
+        with pytest.raises(leafsign.NotAllowed) as caught:
+            site.client.sign(b"image")
+        return caught.value.code
+
+    with Site() as site:
+        os.mkfifo(site.config)
+        with ThreadPoolExecutor() as thread:
+            thread.submit(site.config.write_text, "[keys.default]\nusers = [61001]\n")
+            site.start().init()
+        assert is_refused() == "not-allowed"
+        site.config.unlink()
+        site.reload("[keys.default]\nmax_message_bytes = 1\n")
+        site.reload("")
+        site.kill("keeper")
+        assert is_refused() == "too-large"
+
+
+def test_daemon_starts_with_closed_streams_and_an_ignored_sigchld():
+    with Site() as site:
+        site.start(tool("bash"), "-c", 'trap "" CHLD; exec "$@" <&- >&-', "bash").init().unlock(1)
+        assert site.client.sign(b"image")
+
+
+def test_daemon_whose_front_cannot_start_is_not_ready():
+    refusing = """
+from leafsign_core.errors import DaemonError
+from leafsignd.front import confinement
+def confine(): raise DaemonError("no confinement today")
+confinement.confine = confine
+"""
+    with Site() as site:
+        done = subprocess.run(
+            [*patched(refusing), *site.command()], capture_output=True, text=True, timeout=60
+        )
+    assert done.returncode == 6 and "no confinement today" in done.stderr and "ready" not in done.stderr

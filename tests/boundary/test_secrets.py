@@ -9,10 +9,13 @@ from pathlib import Path
 import pytest
 
 from custody.steps import RESHARE, export, lose_disk, restore
+from leafsign.ceremony.admin import Admin
+from leafsign_core.admin import Opening
 from leafsign_core.lms import hss
 from leafsign_core.lms.tree import Tree
 from leafsign_core.memory import Secret
 from leafsign_core.sharing import forms
+from leafsign_core.terms import Proposal
 from support.command import BIN, running
 from support.memory import kibibytes, memory
 from support.outside import tool
@@ -121,6 +124,14 @@ def test_ceremonies_give_back_their_locked_pages():
         site.run(*RESHARE, *site.tokens(0, 1, new=(3, 4, 5)))
         export(site, 3, 4)
         assert [kibibytes(pid, "VmLck") for pid in site.processes().values()] == [0, 0, 0]
+
+
+def test_unlock_that_is_cancelled_while_its_trees_grow_gives_back_their_pages(site):
+    site.init("5/2,10/8")
+    admin, keeper = Admin(site.admin), site.processes()["keeper"]
+    for _ in range(3):
+        admin.cancel(admin.open(Opening(Proposal("unlock"))).id)
+    wait_until(lambda: kibibytes(keeper, "VmLck") == 0, 10)
 
 
 def test_no_secret_reaches_the_state_folder_the_flash_or_any_output(site):

@@ -2,6 +2,7 @@ import contextlib
 import gzip
 import json
 import resource
+import select
 import shutil
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import leafsign
+from leafsign_core import codec
+from leafsign_core.admin import Opening
+from leafsign_core.terms import Proposal
 from support.checker import Checker
 from support.memory import mebibytes
 from support.patched import patched
@@ -149,6 +153,22 @@ def test_connection_over_the_limit_is_told_so_and_the_admin_socket_still_answers
         assert refusal(connect(site, post(1) + b"x")) == (503, "busy")
         assert "unlocked" in site.run("status").stdout
     assert site.client.sign(b"x", wait=30)
+
+
+def test_lock_does_not_wait_for_a_queue_of_ceremonies_that_would_start(site):
+    body = codec.encode(Opening(Proposal("unlock", keys=("absent",))))
+    request = post(len(body)).replace(b"/v1/keys/default/sign", b"/v2/ceremonies") + body
+    site.init()
+    with contextlib.ExitStack() as stack:
+        queue = [stack.enter_context(socket.socket(socket.AF_UNIX)) for _ in range(100)]
+        for each in queue:
+            each.connect(str(site.admin_socket))
+        site.status()
+        for each in queue:
+            each.sendall(request)
+        assert select.select(queue, [], [], 60)[0]
+        site.admin.request("POST", "/v1/lock")
+        assert len(select.select(queue, [], [], 0)[0]) < 50
 
 
 def test_huge_upload_and_500_idle_connections_hold_up_nobody_in_flat_memory(site):

@@ -138,4 +138,5 @@ def _run(work: Callable[[], Iterator[None]], workers: int, report: Callable[[], 
         for thread in threads:
             thread.join()
     if errors:
-        raise errors[0]
+        del errors[1:]
+        raise errors.pop()  # Left in the list, it would keep the SEED's pages in a cycle.

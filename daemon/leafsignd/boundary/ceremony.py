@@ -56,7 +56,7 @@ class CeremonyRequests(Protocol):
     def build(self) -> None:
         """No token is missing: start on the trees."""
 
-    def commit(self) -> None:
+    def commit(self) -> Report:
         """The trees are built: store the result, and hand over the leases and the audit key."""
 
     def close(self, state: str, failure: Failure | None) -> Report:
@@ -74,7 +74,8 @@ class KeeperRequests(Protocol):
 
     def require_empty(self) -> None: ...
 
-    def save(self, keyring: Keyring) -> None: ...
+    def save(self, keyring: Keyring, if_abandoned: tuple[str, ...]) -> None:
+        """`if_abandoned` is as in a report, for when this keyring is stored."""
 
     def has_nodes(self, key: Key) -> bool:
         """Whether the folder has a node cache that gives the key's root."""

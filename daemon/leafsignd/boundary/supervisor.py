@@ -1,6 +1,7 @@
 """All that the keeper may ask of the supervisor. Each request is one packet, and has no answer."""
 
 import contextlib
+import os
 import socket
 
 
@@ -15,12 +16,18 @@ class Supervisor:
     def kill(self, role: str) -> None:
         self._tell(f"kill {role}")
 
+    def remember(self, configuration: bytes) -> None:
+        """The file that a reload has accepted, for the keeper after this one."""
+        with open(os.memfd_create("configuration"), "wb") as copy:
+            copy.write(configuration)
+            copy.flush()
+            socket.send_fds(self._connection, [b"remember"], [copy.fileno()])
+
     def notify(self, message: str) -> None:
         """For systemd, which listens to the main process alone."""
         self._tell(f"notify {message}")
 
     def _tell(self, request: str) -> None:
-        with contextlib.suppress(
-            OSError
-        ):  # Without a supervisor, every other process is being killed anyway.
+        # Without a supervisor, every other process is being killed anyway.
+        with contextlib.suppress(OSError):
             self._connection.send(request.encode(errors="replace"))

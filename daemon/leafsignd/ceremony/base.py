@@ -167,7 +167,7 @@ class Ceremony:
     def save(self, keyring: Keyring) -> None:
         """Every floor that rises goes on the record, so the log alone shows which leaves are not safe."""
         before = self.context.keyring
-        self.context.save(keyring)
+        self.context.save(keyring, self.if_abandoned)
         for key in keyring.keys:
             if key.floor > (before.by_id[key.id].floor if before and key.id in before.by_id else 0):
                 self.context.record(

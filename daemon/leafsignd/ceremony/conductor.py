@@ -94,11 +94,12 @@ class Conductor:
         # Low priority only helps while there are requests to make way for.
         self._built = self._start_building(ceremony.trees.build, bool(ceremony.context.unlocked))
 
-    def commit(self) -> None:
+    def commit(self) -> Report:
         self._built.result()
         ceremony = self._refreshed()
         self._keeper.audit_key(ceremony.require_master().audit_seed())
         ceremony.commit()
+        return self.report()
 
     def close(self, state: str, failure: Failure | None) -> Report:
         ceremony = self._refreshed()

@@ -31,9 +31,13 @@ class Context:
         assert self.keyring is not None
         return self.keyring
 
-    def save(self, keyring: Keyring) -> None:
-        self.keeper.save(keyring)
-        self.keyring = keyring
+    def save(self, keyring: Keyring, if_abandoned: Callable[[], list[str]]) -> None:
+        before, self.keyring = self.keyring, keyring
+        try:
+            self.keeper.save(keyring, tuple(if_abandoned()))
+        except BaseException:
+            self.keyring = before
+            raise
 
     def record(self, event: str, **fields: object) -> None:
         self.keeper.record(event, json.dumps(fields))

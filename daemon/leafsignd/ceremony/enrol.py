@@ -92,6 +92,8 @@ class _Enrol(Ceremony):
         self.result = {"keys": list(self.keyring.by_name)}
 
     def if_abandoned(self) -> list[str]:
+        if self.context.keyring and self.context.keyring.share_set == self.keyring.share_set:
+            return ["this signer has taken up the new set, and its tokens unlock: reset none"]
         reached = ", ".join(quoted(holder.label) for holder in self.keyring.holders)
         return (
             [f"{reached} got a share of a set that this signer did not take up: reset those tokens"]

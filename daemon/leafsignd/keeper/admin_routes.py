@@ -2,7 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from aiohttp import web
@@ -27,6 +28,7 @@ class AdminRoutes:
         self._service, self._threads = service, threads
         self._admin = Admin(service)
         self._finishing: dict[str, asyncio.Task[None]] = {}
+        self._starting, self._rested_at = asyncio.Lock(), 0.0
 
     def routes(self) -> list[Route]:
         routes: list[Route] = [
@@ -88,13 +90,24 @@ class AdminRoutes:
         )
 
     async def _backup_key(self, request: web.BaseRequest, caller: Caller) -> web.Response:
-        return _reply(self._admin.backup_key(caller))
+        return _reply(await self._in_turn(lambda: self._admin.backup_key(caller)))
 
     async def _recent(self, request: web.BaseRequest, caller: Caller) -> web.Response:
         return _reply(self._admin.recent(caller))
 
     async def _open(self, request: web.BaseRequest, caller: Caller) -> web.Response:
-        return _reply(self._admin.open(caller, await _read(request, Opening)))
+        opening = await _read(request, Opening)
+        return _reply(await self._in_turn(lambda: self._admin.open(caller, opening)))
+
+    async def _in_turn(self, start: Callable[[], T]) -> T:
+        """The keeper stands still while a process starts. So it serves others for as long before the next."""
+        async with self._starting:
+            await asyncio.sleep(self._rested_at - time.monotonic())
+            began = time.monotonic()
+            try:
+                return start()
+            finally:
+                self._rested_at = 2 * time.monotonic() - began
 
     async def _show(self, request: web.BaseRequest, caller: Caller, ceremony_id: str) -> web.Response:
         """While trees are being built, this answers when they are done, or after a moment."""

@@ -35,7 +35,7 @@ StartProcess = Callable[[KeeperRequests], Process]
 
 @dataclass
 class Ceremony:
-    """What the keeper knows of one. `report` is never older than the last request to its process."""
+    """What the keeper knows of one. `report` follows each request that its process has answered."""
 
     process: Process
     served: ForCeremony
@@ -51,6 +51,9 @@ class Ceremony:
     @property
     def state(self) -> str:
         return self.report.view.state
+
+    def update(self, report: Report) -> None:
+        self.report, self.served.if_abandoned = report, report.if_abandoned
 
     def view_for(self, caller: Caller, view: View | None = None) -> View:
         """Only the opener's Unix user gets the code, or an export."""
@@ -138,7 +141,7 @@ class Ceremonies:
     def refresh(self) -> None:
         try:
             if self.current:
-                self.current.report = self.current.process.requests.report()
+                self.current.update(self.current.process.requests.report())
         except Gone as error:
             self.end("failed", error)
 
@@ -151,7 +154,7 @@ class Ceremonies:
 
     def commit(self, ceremony: Ceremony) -> None:
         """Make what was built take effect."""
-        ceremony.process.requests.commit()
+        ceremony.update(ceremony.process.requests.commit())
         ceremony.served.take_effect(ceremony.id)
         self.end("done", keyring=ceremony.served.keyring_id().hex())
         self._log.checkpoint()
@@ -160,7 +163,8 @@ class Ceremonies:
     def end(self, state: str, error: LeafsignError | None = None, **fields: object) -> None:
         """Its process ends, and with it every copy of what it gathered."""
         if self._unused:
-            self._next_process()[0].stop()
+            (process, _), self._unused = self._unused, None
+            process.stop()
         ceremony, self.current = self.current, None
         if ceremony is None:
             return
@@ -168,7 +172,7 @@ class Ceremonies:
         try:
             ceremony.report = ceremony.process.requests.close(state, failure)
         except LeafsignError:
-            ceremony.report = _cut_short(ceremony.report, state, failure)
+            ceremony.report = _cut_short(ceremony, state, failure)
         finally:
             ceremony.served.close()
             ceremony.process.stop()
@@ -181,7 +185,13 @@ class Ceremonies:
 
     def _next_process(self) -> tuple[Process, ForCeremony]:
         unused, self._unused = self._unused, None
-        return unused or (self._start(served := self._serve()), served)
+        if unused:
+            try:
+                unused[0].requests.backup_key()
+                return unused
+            except Gone:
+                unused[0].stop()
+        return self._start(served := self._serve()), served
 
     def _record(self, ceremony: Ceremony, **fields: object) -> None:
         purpose = ceremony.proposal.purpose
@@ -189,10 +199,11 @@ class Ceremonies:
         self._log.flush()
 
 
-def _cut_short(last: Report, state: str, failure: Failure | None) -> Report:
+def _cut_short(ceremony: Ceremony, state: str, failure: Failure | None) -> Report:
     """The final report of a ceremony whose process can no longer give one."""
-    left = () if state == "done" else last.if_abandoned
-    ended = replace(
-        last.view, state=state, failure=failure, missing=0, again=(), others=(), awaits_opener=False
+    view, left = ceremony.report.view, () if state == "done" else ceremony.served.if_abandoned
+    view = replace(view, state=state, failure=failure, missing=0, again=(), others=(), awaits_opener=False)
+    view = replace(view, left_behind=left, notices=(*view.notices, *left))
+    return Report(
+        view if state == "done" else replace(view, sealed_export=b""), ceremony.report.touched, (), ()
     )
-    return Report(replace(ended, left_behind=left, notices=(*ended.notices, *left)), last.touched, (), ())

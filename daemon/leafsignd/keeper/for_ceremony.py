@@ -29,6 +29,7 @@ class ForCeremony:
         self, stored: StateFolder, log: AuditLog, signers: dict[bytes, Signer], builders: Executor
     ) -> None:
         self._stored, self._log, self._signers, self._builders = stored, log, signers, builders
+        self.if_abandoned: tuple[str, ...] = ()  # From its last report or save.
         self._told: Situation | None = None
         self._spares: dict[bytes, SpareTrees] = {}
         self._tops: dict[bytes, Future[SecretTree | None]] = {}
@@ -53,8 +54,9 @@ class ForCeremony:
     def require_empty(self) -> None:
         self._stored.require_empty()
 
-    def save(self, keyring: Keyring) -> None:
+    def save(self, keyring: Keyring, if_abandoned: tuple[str, ...]) -> None:
         self._stored.save(keyring)
+        self.if_abandoned = if_abandoned
         self._told = self._told and Situation(keyring, self._told.unlocked)
 
     def has_nodes(self, key: Key) -> bool:

@@ -13,8 +13,10 @@ from leafsign_core.errors import BadInput, LeafsignError
 from leafsign_core.keyring import MAX_KEYS
 from leafsign_core.memory import Secret
 from leafsign_core.storage import Folder
-from leafsignd import config
+from leafsignd import host
 from leafsignd.boundary.supervisor import Supervisor
+from leafsignd.boundary.tables import Gone
+from leafsignd.config import ConfigFile
 from leafsignd.http.reports import PublicRoutes
 from leafsignd.http.server import GRACE_SECONDS, Server
 from leafsignd.keeper import identity, status
@@ -36,17 +38,20 @@ class Keeper:
         supervisor: Supervisor,
         state: str,
         identity_path: str | None,
-        config_path: str | None,
+        settings: ConfigFile,
         problem: str,
     ) -> None:
         """`problem` says how the keeper before this one ended."""
         Secret(1)  # Find out now, not in the middle of a ceremony, if memory cannot be locked.
-        self._supervisor, self._config_path = supervisor, config_path
-        self._threads = Threads(2 * MAX_KEYS, "trees"), Threads(len(os.sched_getaffinity(0)), "signing")
+        self._supervisor, self._config_path = supervisor, settings.path
+        self._threads = (
+            Threads(2 * MAX_KEYS, "trees", host.lower_priority),
+            Threads(len(os.sched_getaffinity(0)), "signing"),
+        )
         self._service = service = Service(
             Folder(os, state),
             identity.load(*identity.place(state, identity_path)),
-            config.load(config_path),
+            settings.config(),
             time.time,
             self._threads[0],
             partial(CeremonyProcess, supervisor),
@@ -89,22 +94,24 @@ class Keeper:
         service, front = self._service, FrontProcess(self._service, self._durable, self._signing)
         await front.start(self._supervisor)
         self._front = front
-        with contextlib.suppress(LeafsignError):  # It has died already, and will be replaced.
+        try:
             said = await front.requests.start(service.config.limits)
-            known, service.confinement = (
-                service.confinement,
-                tuple(name for name in status.MEANS if name in said),
-            )
-            if known is None:
-                for warning in status.confinement_warnings(service):
-                    logger.warning("%s", warning)
+        except Gone:  # It will be replaced.
+            return
+        except LeafsignError:
+            front.link.close()
+            raise
+        is_first = service.confinement is None
+        service.confinement = tuple(name for name in status.MEANS if name in said)
+        for warning in status.confinement_warnings(service) if is_first else ():
+            logger.warning("%s", warning)
 
     async def _replace_dead_fronts(self) -> None:
         while self._front:
             await asyncio.sleep(FRONT_PAUSE_SECONDS)
             await asyncio.shield(self._front.link.ended)
             logger.error("the front has ended; starting another")
-            with contextlib.suppress(OSError):  # Out of descriptors, say. It is tried again.
+            with contextlib.suppress(OSError, LeafsignError):  # Out of descriptors, say. It is tried again.
                 await self._start_front()
 
     async def _stop_front(self) -> None:
@@ -121,13 +128,18 @@ class Keeper:
 
     async def _reload(self) -> None:
         try:
-            settings = config.load(self._config_path)
+            file = ConfigFile.read(self._config_path)
+            settings = file.config()
             if self._service.config.policy.keys and not settings.policy.keys:
                 raise BadInput(
                     "the file lists no keys, which would open them all", "restart if that is meant"
                 )
+            self._supervisor.remember(file.data)
         except BadInput as error:
             logger.error("keeping the old configuration: %s (%s)", error, error.hint)
+            return
+        except OSError as error:
+            logger.error("keeping the old configuration: %s (reload again)", error.strerror)
             return
         with contextlib.suppress(LeafsignError), self._service.guard():
             self._service.reconfigure(settings)

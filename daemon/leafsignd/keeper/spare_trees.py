@@ -86,6 +86,8 @@ class SpareTrees:
         self._closed = True
         for secret in list(self._secrets):
             secret.wipe()
+        for spares in self._spares.values():
+            spares.clear()  # A stopped tree's traceback refers to its queue, which would keep its pages.
         self._spares = {}
 
     def _plant(self, depth: int) -> None:

@@ -9,8 +9,8 @@ T = TypeVar("T")
 
 
 class Threads(ThreadPoolExecutor):
-    def __init__(self, most: int, name: str) -> None:
-        super().__init__(most, name)
+    def __init__(self, most: int, name: str, prepare: Callable[[], None] | None = None) -> None:
+        super().__init__(most, name, prepare)
         self._under_way: set[Future[Any]] = set()
 
     def submit(self, job: Callable[..., T], /, *arguments: Any, **options: Any) -> Future[T]:
