@@ -178,15 +178,16 @@ def test_damaged_keyring_names_itself_and_recover_repairs_it(site):
     assert site.client.public_key() == public_key
 
 
-@pytest.mark.parametrize("params", ["5/2", "5/2,5/2"])
-def test_counter_and_record_are_durable_before_the_reply(site, params):
+@pytest.mark.parametrize(("params", "way"), [("5/2", "single"), ("5/2,5/2", "batch"), ("5/2,5/2", "large")])
+def test_counter_and_record_are_durable_before_the_reply(site, params, way):
     trace = site.folder / "trace"
     site.init(params).stop()
     calls = "openat,write,fsync,rename,renameat,renameat2,sendto,sendmsg"
     site.start(tool("strace"), "-f", "-y", "-o", trace, "-s", "40", "-e", f"trace={calls}")
     require(os.geteuid() == 0, "strace cannot read the daemon's memory unless it is root")
     site.unlock()
-    site.client.sign(b"image")
+    message = bytes(40_000 if way == "large" else 5)
+    list(site.client.sign_many(2 * [message])) if way == "batch" else site.client.sign(message)
     site.stop()
     text = trace.read_text()
     reply = text.rindex("HTTP/1.1 200 OK")
