@@ -47,6 +47,15 @@ def _is_listening(path):
         return probe.connect_ex(str(path)) == 0
 
 
+def _is_spent(pid):
+    """Its first thread is a zombie while the others still hold its descriptors."""
+    try:
+        status = Path(f"/proc/{pid}/status").read_text()
+    except OSError:
+        return True
+    return "State:\tZ" in status and "Threads:\t1\n" in status
+
+
 class Rack:
     """Token processes, started when first named."""
 
@@ -138,7 +147,7 @@ class Site:
         """Returns once the process is gone."""
         pid = self.processes()[role]
         os.kill(pid, signal.SIGKILL)
-        wait_until(lambda: self.processes().get(role) != pid)
+        wait_until(lambda: _is_spent(pid))
 
     def stop(self, how=signal.SIGTERM):
         daemon, self.daemon = self.daemon, None
