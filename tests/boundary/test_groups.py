@@ -13,6 +13,7 @@ from leafsignd.boundary.signing import Message, Order, Single
 from leafsignd.policy import Caller
 from support.checker import Checker
 from support.false_front import FalseFronts
+from support.patched import QUICK_DISK, patched
 from support.site import Site
 
 POLICY = '[keys."*"]\n[keys.guarded]\nusers = [7, 8]\ngroups = [70]\nquota = 2\nmax_message_bytes = 50\n'
@@ -108,11 +109,12 @@ def test_callers_text_stays_text_in_the_record(front):
     front.site.run("audit", "verify")
 
 
-def test_concurrent_callers_each_get_their_own_signature_across_trees(site):
-    site.init("5/2,5/2").unlock(200)
-    public_key, checker, messages = site.client.public_key(), Checker(), [b"%d" % n for n in range(200)]
-    with ThreadPoolExecutor(24) as threads:
+@pytest.mark.parametrize("disk", [QUICK_DISK, QUICK_DISK.replace("1e9", "0")], ids=["quick", "slow"])
+def test_concurrent_callers_each_get_their_own_signature_across_trees(disk):
+    with Site() as site, ThreadPoolExecutor(24) as threads:
+        site.start(*patched(disk)).init("5/2,5/2").unlock(200)
+        public_key, checker, messages = site.client.public_key(), Checker(), [b"%d" % n for n in range(200)]
         for message, signature in zip(messages, threads.map(site.client.sign, messages), strict=True):
             leafsign.verify(public_key, message, signature)
             checker.add(public_key, message, signature)
-    assert len(site.records("signature")) == 200
+        assert len(site.records("signature")) == 200

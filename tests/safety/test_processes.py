@@ -22,6 +22,7 @@ from leafsign_core.terms import Proposal
 from support.checker import Checker
 from support.command import running
 from support.outside import require, tool
+from support.patched import QUICK_DISK, patched
 from support.site import Site, wait_until
 
 
@@ -183,7 +184,9 @@ def test_counter_and_record_are_durable_before_the_reply(site, params, way):
     trace = site.folder / "trace"
     site.init(params).stop()
     calls = "openat,write,fsync,rename,renameat,renameat2,sendto,sendmsg"
-    site.start(tool("strace"), "-f", "-y", "-o", trace, "-s", "40", "-e", f"trace={calls}")
+    site.start(
+        tool("strace"), "-f", "-y", "-o", trace, "-s", "40", "-e", f"trace={calls}", *patched(QUICK_DISK)
+    )
     require(os.geteuid() == 0, "strace cannot read the daemon's memory unless it is root")
     site.unlock()
     message = bytes(40_000 if way == "large" else 5)

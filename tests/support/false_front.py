@@ -2,7 +2,7 @@
 
 import socket
 
-from support.patched import patched
+from support.patched import QUICK_DISK, patched
 
 _HAND_OVER = """
 import signal, socket
@@ -29,7 +29,7 @@ class FalseFronts:
         self._fronts = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
         self._fronts.bind(path := str(site.folder / "fronts"))
         self._fronts.settimeout(60)
-        site.start(*patched(_HAND_OVER.format(path=path)))
+        site.start(*patched(QUICK_DISK + _HAND_OVER.format(path=path)))
 
     def next(self):
         """The next front's link, and its channel for spool files."""

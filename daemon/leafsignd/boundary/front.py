@@ -24,7 +24,7 @@ class KeeperRequests(Protocol):
     async def sign_together(self, singles: tuple[Single, ...]) -> tuple[Signed | None, ...]:
         """Sign unrelated small messages with one flush. None stands for each that cannot be signed at once.
 
-        Ask for those with `sign`, which answers a retry, waits for a tree, or says what is wrong.
+        Ask for those with `sign`, which answers a retry, waits for a tree or a slow disk, or says what is wrong.
         """
 
     async def begin(self, order: Order, size: int) -> Begun:

@@ -6,6 +6,7 @@ import itertools
 import math
 import os
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
@@ -45,6 +46,7 @@ class AuditLog:
         self._writing = threading.Lock()
         self.failure: StorageError | None = None
         self.reopened = 0
+        self.write_seconds = 0.0  # How long the last durable write took.
         self.key: AuditKey | None = None
         self.unchecked = self.unchecked_signatures = 0
         self._open()
@@ -95,11 +97,13 @@ class AuditLog:
             batch = [self._queue.popleft() for _ in range(len(self._queue))]
             for file, group in itertools.groupby(batch, lambda entry: entry[0].file):
                 places, lines = zip(*group, strict=True)
+                began = time.monotonic()
                 try:
                     self._folder.append(audit.file_name(file), b"".join(lines), create=not places[0].offset)
                 except StorageError as error:
                     self.failure, self._cut = error, places[0]
                     raise
+                self.write_seconds = time.monotonic() - began
 
     def reopen(self) -> None:
         """After a failure: drop what was not durable, whose signatures were never released, and go on."""

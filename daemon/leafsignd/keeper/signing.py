@@ -25,6 +25,8 @@ from leafsignd.policy import Caller, too_large
 
 # A batch is signed in pieces of this many messages, side by side.
 PIECE = 32
+# A disk that takes longer than this over a write is not waited for on the keeper's own thread.
+SLOW_WRITE_SECONDS = 0.003
 
 
 @dataclass
@@ -79,6 +81,8 @@ class Signing:
     def sign_together(self, singles: Sequence[Single]) -> list[Signed | None]:
         """So little work is quicker here than on a thread, and so is its flush."""
         ensure(len(singles) <= MAX_TOGETHER, "number of messages")
+        if self._service.log.write_seconds > SLOW_WRITE_SECONDS:
+            return [None] * len(singles)
         groups: dict[object, dict[int, Single]] = {}  # Those that have the same rules, quota and lease.
         ids: set[object] = set()
         for at, single in enumerate(singles):

@@ -86,8 +86,6 @@ class SpareTrees:
         self._closed = True
         for secret in list(self._secrets):
             secret.wipe()
-        for spares in self._spares.values():
-            spares.clear()  # A stopped tree's traceback refers to its queue, which would keep its pages.
         self._spares = {}
 
     def _plant(self, depth: int) -> None:
@@ -95,7 +93,7 @@ class SpareTrees:
         seed, waypoints = Secret.random(level.n), self._waypoints(level) if depth == self._lowest else None
         self._secrets.update(filter(None, (seed, waypoints)))
         before = spares[-1] if spares and not spares[-1].done() else None
-        spares.append(self._builders.submit(self._grow, level, seed, waypoints, spares, before))
+        spares.append(self._builders.submit(self._grow, level, seed, waypoints, before))
 
     def _waypoints(self, level: Level) -> Secret | None:
         """Three on each chain if all the key's trees could have as many; else one. Short chains need none."""
@@ -110,16 +108,10 @@ class SpareTrees:
         )
 
     def _grow(
-        self,
-        level: Level,
-        seed: Secret,
-        waypoints: Secret | None,
-        spares: deque[Future[SecretTree]],
-        before: Future[SecretTree] | None,
+        self, level: Level, seed: Secret, waypoints: Secret | None, before: Future[SecretTree] | None
     ) -> SecretTree:
-        """One tree after another. While a spare is in hand, half the cores are left to requests."""
+        """One tree after another, each on all cores."""
         wait([before] if before else [])
-        cores, in_hand = len(os.sched_getaffinity(0)), any(each.done() for each in list(spares))
         try:
             tree = Tree.build(
                 level,
@@ -127,7 +119,6 @@ class SpareTrees:
                 seed.view,
                 waypoints=waypoints.view if waypoints else None,
                 progress=self._stop_if_closed,
-                workers=max(1, cores // 2) if in_hand else cores,
             )
         finally:
             if waypoints and self._closed:  # Some were written after `close`.
