@@ -5,8 +5,6 @@ import contextlib
 import threading
 from queue import SimpleQueue
 
-from leafsign_core.errors import DaemonError
-from leafsign_core.storage import StorageError
 from leafsignd.keeper.audit import AuditLog
 
 
@@ -17,12 +15,10 @@ class Flusher:
         threading.Thread(target=self._flush_for_ever, name="audit", daemon=True).start()
 
     async def durable(self) -> None:
-        """Return once every record appended so far is on disk."""
-        future, reopened = asyncio.get_running_loop().create_future(), self._log.reopened
+        """Return once every record appended so far is on disk, unless the log is reopened meanwhile."""
+        future = asyncio.get_running_loop().create_future()
         future.get_loop().call_soon(self._waiting.put, future)  # Requests under way get into the same flush.
         await future
-        if self._log.reopened != reopened:  # The flush that succeeded may not have had our record.
-            raise DaemonError("the audit log failed meanwhile", "unlock again", code=StorageError.code)
 
     def _flush_for_ever(self) -> None:
         while True:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from leafsign_core.admin import Failure
 from leafsign_core.codec import ensure
-from leafsign_core.errors import BadInput, LeafsignError
+from leafsign_core.errors import BadInput, DaemonError, LeafsignError
 from leafsign_core.storage import StorageError
 from leafsignd.boundary.signing import MAX_MESSAGES, MAX_TOGETHER, Message, Order, Signed, Single
 from leafsignd.keeper import status
@@ -170,7 +170,7 @@ class Signing:
         return _Piece([(order, at, each) for at, each in enumerate(messages, index)], leaves, signing)
 
     async def _answer(self, order: Order, pieces: list[_Piece], stopped: LeafsignError | None) -> Signed:
-        service = self._service
+        service, reopened = self._service, self._service.log.reopened
         signatures: list[bytes] = []
         replayed: list[bool] = []
         try:
@@ -185,6 +185,8 @@ class Signing:
         if stopped and (not signatures or isinstance(stopped, StorageError | Fault)):
             raise stopped
         await self._durable()  # No durable record, no signature.
+        if service.log.reopened != reopened:  # That dropped the records which a failed flush left behind.
+            raise DaemonError("the audit log failed meanwhile", "unlock again", code=StorageError.code)
         failure = Failure.of(stopped) if stopped else None
         return Signed(tuple(signatures), tuple(replayed), failure, *self._facts(order))
 
