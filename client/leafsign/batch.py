@@ -11,8 +11,9 @@ from typing import NamedTuple, cast
 
 import cbor2
 
-from leafsign.client import FORMATS, Client, Message, check_prehash, checked_id, key_route, prepared
-from leafsign.wire import Reply, Upload, refusal
+from leafsign.asking import FORMATS, await_unlock, checked_id, key_route, persist
+from leafsign.messages import Message, check_prehash, prepared
+from leafsign.wire import Reply, Upload, Wire, refusal
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError, Locked
 
 # Requests start small and double, so that a caller who stops early wastes few leaves.
@@ -38,7 +39,7 @@ class Answer(NamedTuple):
 
 
 def sign_many(
-    client: Client,
+    wire: Wire,
     messages: Iterable[Message],
     key: str,
     format: str | None,
@@ -49,7 +50,7 @@ def sign_many(
 ) -> Iterator[bytes]:
     """Not a generator itself, so that a mistake in the call is raised by the call."""
     with _counting(None):
-        batch = Batch(client, key, format, prehash, request_id, label, wait)
+        batch = Batch(wire, key, format, prehash, request_id, label, wait)
         return _signatures(batch, _iterate(messages))
 
 
@@ -83,7 +84,7 @@ class Batch:
 
     def __init__(
         self,
-        client: Client,
+        wire: Wire,
         key: str,
         format: str | None,
         prehash: str | None,
@@ -98,7 +99,7 @@ class Batch:
             raise BadInput(f"a label has at most {MAX_LABEL_BYTES} bytes", "shorten it")
         self._route = partial(key_route, key, format=format, label=label)
         self._single_route = self._route("sign")
-        self._client, self._prehash, self._id, self._wait = client, prehash, checked_id(request_id), wait
+        self._wire, self._prehash, self._id, self._wait = wire, prehash, checked_id(request_id), wait
         self._daemon_has_batches = True
         self.key, self.signed = key, 0
 
@@ -109,14 +110,14 @@ class Batch:
                 yield from self._sign(group)
 
     def _sign(self, bodies: Bodies) -> Iterator[Answer]:
-        client, stopped_by = self._client, None
+        stopped_by = None
         while bodies:
             deadline = time.monotonic() + self._wait
             if stopped_by and not (
-                isinstance(stopped_by, Locked) and client._await_unlock(self.key, deadline)
+                isinstance(stopped_by, Locked) and await_unlock(self._wire, self.key, deadline)
             ):
                 raise stopped_by
-            answer = client._persist(partial(self._attempt, bodies), self.key, deadline)
+            answer = persist(self._wire, partial(self._attempt, bodies), self.key, deadline)
             self.signed += len(answer.bodies)
             yield answer
             bodies, stopped_by = bodies[len(answer.bodies) :], answer.stopped_by
@@ -135,7 +136,7 @@ class Batch:
         return self._ask_one(self._single_route, bodies[0], _derived_id(self._id, self.signed))
 
     def _ask_one(self, target: str, body: bytes | Upload, request_id: str) -> Answer:
-        reply = self._client._wire.request("POST", target, body, {"Idempotency-Key": request_id})
+        reply = self._wire.request("POST", target, body, {"Idempotency-Key": request_id})
         return Answer([body], [reply.body], ["leafsign-replayed" in reply.headers], reply.headers)
 
     def _ask_many(self, bodies: Bodies) -> Answer:
@@ -146,7 +147,7 @@ class Batch:
             "Accept": "application/cbor",
         }
         target = self._route("sign-many", start=str(self.signed))
-        reply = self._client._wire.exchange("POST", target, _LIST % b'","'.join(encoded), headers)
+        reply = self._wire.exchange("POST", target, _LIST % b'","'.join(encoded), headers)
         return _read_answer(reply, bodies)
 
 

@@ -2,13 +2,13 @@
 
 import click
 
+from leafsign.asking import key_route
 from leafsign.cli import certificates
 from leafsign.cli.output import json_option, say_json
 from leafsign.cli.presenting import Presenter, token_options
 from leafsign.cli.proposing import key_options, new_key
 from leafsign.cli.recover import recover_key
 from leafsign.cli.status import any_socket, say_keys
-from leafsign.client import key_route
 from leafsign.files import refuse_terminal, write_file
 from leafsign_core.encodings.keys import FORMATS
 from leafsign_core.errors import Locked

@@ -1,19 +1,19 @@
 """`sign`. It imports little, because a pipeline may run it for every file."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import click
 
-from leafsign.cli.output import json_option, note, say_json, warn
-from leafsign.client import FORMATS, Client, prepared
+from leafsign.asking import FORMATS
+from leafsign.cli.output import json_option, say_json
+from leafsign.cli.sign_results import Finish, note_written, result, warn_of
+from leafsign.client import Client
 from leafsign.files import create_output, open_input, read_file, refuse_terminal
+from leafsign.messages import prepared
 from leafsign.wire import Upload
 from leafsign_core.errors import BadInput
 from leafsign_core.presets import PREHASHES
-
-Finish = Callable[[bytes, bytes | Upload], Iterable[bytes]]
-Result = dict[str, str | int]
 
 
 @click.command()
@@ -59,7 +59,9 @@ def sign(
         from leafsign.batch import Batch
         from leafsign.cli.sign_several import sign_several
 
-        return sign_several(jobs, Batch(client, key, form, prehash, request_id, label, wait), finish, as_json)
+        return sign_several(
+            jobs, Batch(client._wire, key, form, prehash, request_id, label, wait), finish, as_json
+        )
     ((path, target),) = jobs.items()
     with open_input(path) as stream, create_output(target) as out, prepared(stream, prehash) as body:
         headers, signature, _ = client._sign(body, key, form, request_id, label, wait)
@@ -70,28 +72,6 @@ def sign(
     warn_of(headers)
     if as_json:
         say_json([written])
-
-
-def result(
-    path: str, target: str, key: str, replayed: bool, headers: dict[str, str], spent_after: int = 0
-) -> Result:
-    """What --json says of one file. `spent_after` is how many leaves its request spent on later files."""
-    left = {
-        f"{part}_remaining": int(headers[f"leafsign-{part}-remaining"]) + spent_after
-        for part in ("lease", "key")
-    }
-    return {"file": path, "signature": target, "key": key, "replayed": replayed, **left}
-
-
-def note_written(written: Result) -> None:
-    if written["signature"] != "-":
-        again = " (the same signature as before)" if written["replayed"] else ""
-        note(f"wrote {written['signature']}{again}")
-
-
-def warn_of(headers: dict[str, str]) -> None:
-    for text in filter(None, headers.get("leafsign-warning", "").split(" | ")):
-        warn(text)
 
 
 def _check_paths(jobs: dict[str, str], as_json: bool) -> None:

@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 from leafsign.batch import Answer, Batch
 from leafsign.cli.output import note, say_json
-from leafsign.cli.sign import Finish, Result, note_written, result, warn_of
+from leafsign.cli.sign_results import Finish, Result, note_written, result, warn_of
 from leafsign.files import check_outputs, create_output, flush_folder, open_input
 from leafsign_core.errors import BadInput, LeafsignError, Locked
 
