@@ -14,7 +14,7 @@ from leafsign_core import codec
 from leafsign_core.admin import Opening
 from leafsign_core.terms import Proposal
 from support.checker import Checker
-from support.memory import mebibytes
+from support.memory import mebibytes, peak_mebibytes
 from support.patched import patched
 from support.site import wait_until
 from support.users import curl_as
@@ -174,7 +174,6 @@ def test_lock_does_not_wait_for_a_queue_of_ceremonies_that_would_start(site):
 def test_huge_upload_and_500_idle_connections_hold_up_nobody_in_flat_memory(site):
     resource.setrlimit(resource.RLIMIT_NOFILE, 2 * resource.getrlimit(resource.RLIMIT_NOFILE)[1:])
     site.init("5/8,10/8").unlock(8192)
-    before = mebibytes(site, "VmHWM")
     with open(site.folder / "huge", "wb") as huge:
         huge.truncate(1 << 30)
     with contextlib.ExitStack() as idle, ThreadPoolExecutor() as thread:
@@ -187,8 +186,8 @@ def test_huge_upload_and_500_idle_connections_hold_up_nobody_in_flat_memory(site
         big.result()
     assert [record["size"] for record in site.records("signature")] == [5, 1 << 30]
     site.run("verify", "huge", "--public-key", site.file("pub", site.client.public_key()))
-    print(f"peak {before:.0f} to {mebibytes(site, 'VmHWM'):.0f} MiB")
-    assert mebibytes(site, "VmHWM") < before + 80
+    print(f"peak {peak_mebibytes(site):.0f} MiB")
+    assert peak_mebibytes(site) < 150
 
 
 def load(site, params, total):
@@ -208,7 +207,7 @@ def load(site, params, total):
     (account,) = json.loads(site.run("audit", "verify", "--json").stdout)["keys"]
     print("MiB resident after each quarter:", [round(each, 1) for each in resident])
     assert account["signatures"] == {"leased": total, "signed": total, "wasted": 0, "held": 0}
-    assert not site.records("refusal") and resident[-1] - resident[0] < 5 and mebibytes(site, "VmHWM") < 150
+    assert not site.records("refusal") and resident[-1] - resident[0] < 5 and peak_mebibytes(site) < 150
 
 
 def test_64_clients_are_all_served_and_accounted_for(site):

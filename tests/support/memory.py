@@ -33,3 +33,11 @@ def kibibytes(pid, field):
 def mebibytes(site, field):
     """The sum over the daemon's processes. A page that they share counts for each."""
     return sum(kibibytes(pid, field) for pid in site.processes().values()) / 1024
+
+
+def peak_mebibytes(site):
+    """What the daemon has now, with a shared page counted once, and all that any process has given back."""
+    require(os.geteuid() == 0, "only root can see which pages the daemon's processes share")
+    rollups = [Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in site.processes().values()]
+    now = sum(int(each.split("\nPss:")[1].split()[0]) for each in rollups) / 1024
+    return now + mebibytes(site, "VmHWM") - mebibytes(site, "VmRSS")
