@@ -1,5 +1,3 @@
-import asyncio
-import errno
 import hashlib
 import json
 import shutil
@@ -9,10 +7,9 @@ import pytest
 
 import leafsign
 from leafsign_core import audit
-from leafsign_core.storage import Folder, StorageError
+from leafsign_core.storage import Folder
 from leafsignd.keeper import refusals, summary
 from leafsignd.keeper.audit import AuditLog
-from leafsignd.keeper.flusher import Flusher
 from leafsignd.policy import KeyPolicy, Policy
 from support.disk import Disk
 from support.site import Site
@@ -136,23 +133,6 @@ def test_logs_together_show_a_reuse_but_a_copy_is_none(site):
     assert "two leases" in site.run("audit", "verify", first, site.state, status=1).stderr
     site.client.sign(b"two")
     assert "signed twice" in site.run("audit", "verify", first, site.state, status=1).stderr
-
-
-def test_record_dropped_by_reopening_the_log_is_not_reported_durable():
-    async def scenario():
-        disk = Disk()
-        log = AuditLog(Folder(disk, "/state"), lambda: 0, 1 << 20)
-        log.append("signature")
-        waiting = asyncio.create_task(Flusher(log).durable())
-        await asyncio.sleep(0)
-        disk.power.fail_after(0, errno.EIO)
-        with pytest.raises(StorageError):
-            log.flush()
-        log.reopen()
-        with pytest.raises(leafsign.DaemonError):
-            await waiting
-
-    asyncio.run(scenario())
 
 
 def test_refusals_are_rationed_but_all_counted(site):

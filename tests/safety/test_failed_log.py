@@ -1,8 +1,8 @@
-"""The audit log fails and is opened again while a batch is under way."""
+"""The audit log fails and is opened again while a request is under way."""
 
 import asyncio
 import errno
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import pytest
 
@@ -52,4 +52,24 @@ def test_signatures_whose_records_were_dropped_are_not_released():
 
     with pytest.raises(DaemonError, match="the audit log failed meanwhile"):
         asyncio.run(batch())
+    assert b'"event":"signature"' not in signer.disk.snapshot()["audit-000001.jsonl"]
+
+
+@pytest.mark.usefixtures("quick")
+def test_signature_whose_record_was_dropped_while_it_waited_for_the_flush_is_not_released():
+    world = World().init(levels="10/2")
+    signer = world.signer
+    service = signer.service
+    signer.unlock(world.tokens, 1)
+
+    async def durable():
+        """Another flush comes first and fails. This one then succeeds, in the reopened log."""
+        world.power.fail_after(0, errno.EIO)
+        with pytest.raises(StorageError), service.guard():
+            service.log.flush()
+        signer.open(Proposal("unlock"))
+        service.log.flush()
+
+    with ThreadPoolExecutor(1) as hashers, pytest.raises(DaemonError, match="the audit log failed meanwhile"):
+        asyncio.run(Signing(service, durable, hashers).sign(signer.order(), [Message(bytes(32), 0)]))
     assert b'"event":"signature"' not in signer.disk.snapshot()["audit-000001.jsonl"]
