@@ -131,11 +131,15 @@ class Fuzzer:
         if self.link and self.chance.random() < 0.03:
             self.hang_up()
 
-    def receive(self):
-        if not (length := self.reader.read(4)):
+    def read(self, size):
+        """The keeper may cut a front off in the middle of a long answer."""
+        self.received += (data := self.reader.read(size))
+        if len(data) < size:
             raise EOFError
-        self.received += (body := self.reader.read(tables.LENGTH.unpack(length)[0]))
-        number, name, value = tables.parse(body)
+        return data
+
+    def receive(self):
+        number, name, value = tables.parse(self.read(*tables.LENGTH.unpack(self.read(4))))
         if name == tables.FAILURE:
             self.outcomes[tables.read(Failure, value).code] += 1
             return number
@@ -178,6 +182,7 @@ def fuzz(seed, rounds):
         print(f"{len(fuzzer.signatures)} signatures; {dict(fuzzer.outcomes)}")
         assert len(fuzzer.signatures) > 20 * rounds
         assert {"lease-used-up", "over-quota", "request-id-reused", "fronts"} <= fuzzer.outcomes.keys()
+        assert "daemon-failed" not in fuzzer.outcomes
 
 
 def judge(site, received):

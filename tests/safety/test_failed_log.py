@@ -38,7 +38,8 @@ def test_signatures_whose_records_were_dropped_are_not_released():
 
     async def batch():
         messages = 2 * PIECE * [Message(bytes(32), 0)]
-        signing = asyncio.ensure_future(Signing(service, durable, hashers).sign(signer.order(), messages))
+        order = signer.order(index=0)
+        signing = asyncio.ensure_future(Signing(service, durable, hashers).sign(order, messages))
         await asyncio.sleep(0)
         hashers.answers[0]()
         while not service.summary.unsaved:

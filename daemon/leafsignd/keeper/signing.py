@@ -62,7 +62,8 @@ class Signing:
         return key, rules.max_message_bytes
 
     async def sign(self, order: Order, messages: Sequence[Message]) -> Signed:
-        ensure(0 < len(messages) <= MAX_MESSAGES, "number of messages")
+        # Only in a batch do the records have an index, which a retry needs to tell them apart.
+        ensure(0 < len(messages) <= (1 if order.index is None else MAX_MESSAGES), "number of messages")
         await self._await_turn(order)
         pieces: list[_Piece] = []
         done, stopped = 0, None
