@@ -3,13 +3,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 BUILT_FROM := pyproject.toml setup.py $(wildcard core/leafsign_core/lms/c/* daemon/leafsignd/front/*.c)
+# tpm2-pytss is compiled against libtss2-dev. Without that, the TPM tests skip.
+TPM := $(shell pkg-config --exists tss2-esys 2>/dev/null && echo ,tpm)
 # The vectors' tallest trees take days; name them in LONG to run them.
 LONG ?= not H20 and not H25 and not (H15 and (hashlib or portable))
 
 # Without cached bytecode, each command that a test or a benchmark starts would compile the source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long lint bench clean
+.PHONY: demo test test-long test-boot lint bench clean
 
 demo: .venv/installed
 	$(BIN)/leafsign demo $${IMAGE:+-- "$$IMAGE"}
@@ -20,6 +22,9 @@ test: .venv/installed-dev
 
 test-long: .venv/installed-dev
 	$(BIN)/pytest -n auto -rP -m long -k "$(LONG)"
+
+test-boot: dist .venv/installed-dev
+	$(BIN)/pytest -m boot tests/boot -s
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check
@@ -42,5 +47,5 @@ $(BIN)/python:
 	@touch $@
 
 .venv/installed-dev: $(BUILT_FROM) | $(BIN)/python
-	$(PIP) --editable '.[dev]'
+	$(PIP) --editable '.[dev$(TPM)]'
 	@touch .venv/installed $@
