@@ -16,6 +16,7 @@ FLAGS = [
     "-g0",
     "-Wall",
     "-Wextra",
+    "-Werror=implicit-function-declaration",  # What a call outside the limited API looks like.
     "-fvisibility=hidden",
     "-fstack-protector-strong",
     "-fstack-clash-protection",
@@ -38,6 +39,14 @@ class BuildKernel(build_ext):
                 )
         super().build_extensions()
 
+    def copy_extensions_to_source(self) -> None:
+        """In a checkout, a build for one version of Python would be imported in place of the new one."""
+        super().copy_extensions_to_source()
+        for built in map(Path, self.get_output_mapping().values()):
+            for stale in built.parent.glob(built.name.replace(".abi3.", ".cpython-*.")):
+                if stale != built:
+                    stale.unlink()
+
     def compiles(self, program: str) -> bool:
         with tempfile.TemporaryDirectory() as folder:
             source = Path(folder, "probe.c")
@@ -51,6 +60,7 @@ class BuildKernel(build_ext):
 
 setup(
     cmdclass={"build_ext": BuildKernel},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
     include_package_data=False,  # The C sources belong in the sdist only.
     ext_modules=[
         Extension(
@@ -58,7 +68,13 @@ setup(
             sources=sorted(glob(f"{SOURCES}/*.c")),
             depends=sorted(glob(f"{SOURCES}/*.h")),
             extra_compile_args=FLAGS,
+            py_limited_api=True,
         ),
-        Extension("leafsignd.front._seccomp", ["daemon/leafsignd/front/seccomp.c"], extra_compile_args=FLAGS),
+        Extension(
+            "leafsignd.front._seccomp",
+            sources=["daemon/leafsignd/front/seccomp.c"],
+            extra_compile_args=FLAGS,
+            py_limited_api=True,
+        ),
     ],
 )

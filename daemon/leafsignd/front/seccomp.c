@@ -1,4 +1,5 @@
 /* The system calls that the front may make. All others fail with EPERM. In C, for the headers' numbers. */
+#define Py_LIMITED_API 0x030B0000 /* One build serves Python 3.11 and all later ones. */
 #include <Python.h>
 
 #include <errno.h>
@@ -69,7 +70,7 @@ static PyObject *install(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(nothin
     struct sock_fprog program = {sizeof filter / sizeof *filter, filter};
     return PyBool_FromLong(prctl(PR_SET_SECCOMP, (unsigned long)SECCOMP_MODE_FILTER, &program) == 0);
 #else
-    Py_RETURN_FALSE;
+    return PyBool_FromLong(0);
 #endif
 }
 

@@ -1,5 +1,6 @@
 /* The Python binding: checks every argument, then hashes with the GIL released. See _native.pyi. */
 #define PY_SSIZE_T_CLEAN
+#define Py_LIMITED_API 0x030B0000 /* One build serves Python 3.11 and all later ones. */
 #include <Python.h>
 
 #include "lms.h"
@@ -60,7 +61,7 @@ static PyObject *output(const struct tree *tree, Py_ssize_t count, uint8_t **to)
 {
     PyObject *bytes = PyBytes_FromStringAndSize(NULL, count * tree->n);
     if (bytes)
-        *to = (uint8_t *)PyBytes_AS_STRING(bytes);
+        *to = (uint8_t *)PyBytes_AsString(bytes);
     return bytes;
 }
 
@@ -133,10 +134,10 @@ static PyObject *sign(PyObject *Py_UNUSED(module), PyObject *arguments)
 }
 
 /* Converts a tuple of leaf numbers. */
-static bool to_numbers(const struct tree *tree, PyObject *tuple, uint32_t q[])
+static bool to_numbers(const struct tree *tree, PyObject *tuple, Py_ssize_t count, uint32_t q[])
 {
-    for (Py_ssize_t at = 0; at < PyTuple_GET_SIZE(tuple); at++) {
-        Py_ssize_t number = PyLong_AsSsize_t(PyTuple_GET_ITEM(tuple, at));
+    for (Py_ssize_t at = 0; at < count; at++) {
+        Py_ssize_t number = PyLong_AsSsize_t(PyTuple_GetItem(tuple, at));
         if (PyErr_Occurred() || !check_range(tree, number, 1))
             return false;
         q[at] = number;
@@ -156,12 +157,12 @@ static PyObject *root(PyObject *Py_UNUSED(module), PyObject *arguments)
                           &paths_size)
         || !(numbers = PyTuple_Check(numbers) ? Py_NewRef(numbers) : PyTuple_Pack(1, numbers)))
         return NULL;
-    Py_ssize_t count = PyTuple_GET_SIZE(numbers);
+    Py_ssize_t count = PyTuple_Size(numbers);
     uint32_t *q = PyMem_New(uint32_t, count);
     if (!q)
         PyErr_NoMemory();
     else if (check_size(&tree, Q_size, count) && check_size(&tree, y_size, count * tree.p)
-             && check_size(&tree, paths_size, count * tree.h) && to_numbers(&tree, numbers, q)
+             && check_size(&tree, paths_size, count * tree.h) && to_numbers(&tree, numbers, count, q)
              && (result = output(&tree, count, &to))) {
         Py_BEGIN_ALLOW_THREADS
         lms_roots(&tree, count, q, BYTES(Q), BYTES(y), BYTES(paths), to);
