@@ -11,10 +11,14 @@ LONG ?= not H20 and not H25 and not (H15 and (hashlib or portable))
 # Without cached bytecode, each command that a test or a benchmark starts would compile the source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-boot lint bench clean
+.PHONY: demo dist test test-long test-boot lint bench clean
 
 demo: .venv/installed
 	$(BIN)/leafsign demo $${IMAGE:+-- "$$IMAGE"}
+
+# Builds with Debian's own Python, in .tools/dist, so it needs no .venv.
+dist:
+	@bash packaging/build
 
 # A test that is stuck for five minutes fails, and shows where each of its threads is.
 test: .venv/installed-dev
