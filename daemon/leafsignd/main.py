@@ -8,6 +8,7 @@ from importlib import resources
 import click
 
 from leafsign_core.errors import BadInput, LeafsignError
+from leafsign_core.link.kem import require_post_quantum
 from leafsign_core.lms import kernel
 from leafsign_core.memory import forbid_dumps
 from leafsign_core.text import printable
@@ -70,6 +71,7 @@ def _serve(state: str, identity_path: str | None, signing: str, admin: str, sett
     forbid_dumps()
     inherited = host.inherited_sockets()
     kernel.active()  # Find out now, not in the middle of a ceremony, if it does not work.
+    require_post_quantum()
     host.raise_limits()
     lock = host.claim_state_folder(state)
     with host.listen(signing, 0o660, inherited) as first, host.listen(admin, 0o600, inherited) as second:

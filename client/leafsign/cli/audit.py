@@ -18,6 +18,7 @@ from leafsign.files import open_input, read_file, write_file
 from leafsign_core.audit import Record, decode
 from leafsign_core.errors import BadInput, InvalidSignature, Locked
 from leafsign_core.ledger import Ledger
+from leafsign_core.link.kem import require_post_quantum
 from leafsign_core.presets import PREHASHES
 from leafsign_core.selection import picks, sources
 from leafsign_core.text import decode_text
@@ -174,6 +175,7 @@ def sample(
 @click.option("-o", "--output", default="-", metavar="FILE", help="[default: standard output]")
 def key(output: str) -> None:
     """Write the public key that checks this keyring's logs. Keep it away from the signer."""
+    require_post_quantum()
     raw = find_logs(()).public_key
     if raw is None:
         raise Locked("there is no keyring yet", "run `leafsign init` or `leafsign recover`")
@@ -183,6 +185,7 @@ def key(output: str) -> None:
 
 
 def _verified(logs: Logs, key_file: str | None) -> tuple[Ledger, list[str]]:
+    require_post_quantum()
     trusted = _read_key(key_file) if key_file else logs.public_key
     ledger = Ledger(trusted)
     for file in logs.files:

@@ -23,6 +23,7 @@ from leafsign.tokens.conversation import Ports
 from leafsign_core.admin import View
 from leafsign_core.errors import BadInput
 from leafsign_core.keyring import check_label
+from leafsign_core.link.kem import require_post_quantum
 from leafsign_core.terms import Proposal
 
 
@@ -76,6 +77,7 @@ def token_options(*, new_tokens: bool = False, labels: bool = False) -> Callable
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def run(token: list[str], pin_file: list[str], wait: bool, as_json: bool, **rest: Any) -> None:
+            require_post_quantum()  # Before a ceremony is opened that this command could not take part in.
             new, given, code_file = rest.pop("new_token", ()), rest.pop("label", ()), rest.pop("code_file")
             pins = [read_pin_file(path) for path in pin_file]
             for label in given:

@@ -3,15 +3,38 @@
 import hashlib
 import os
 
-from cryptography.exceptions import InvalidTag
+from cryptography.exceptions import InvalidTag, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hpke
-from cryptography.hazmat.primitives.asymmetric import mlkem, x25519
+from cryptography.hazmat.primitives.asymmetric import mldsa, mlkem, x25519
 
-from leafsign_core.errors import BadInput
+from leafsign_core.errors import BadInput, LeafsignError
 
 SEED_SIZE = 64 + 32
 PUBLIC_SIZE = 1184 + 32
 _SUITE = hpke.Suite(hpke.KEM.MLKEM768_X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.CHACHA20_POLY1305)
+
+
+def require_post_quantum() -> None:
+    """Call at start-up. A `cryptography` that lacks these imports as usual, and fails at their first use."""
+    for name, load, size in (
+        ("ML-KEM", mlkem.MLKEM768PublicKey.from_public_bytes, 1184),
+        ("ML-DSA", mldsa.MLDSA44PublicKey.from_public_bytes, 1312),
+    ):
+        try:
+            load(bytes(size))
+        except UnsupportedAlgorithm:
+            raise LeafsignError(
+                f"this build of the Python library `cryptography` has no {name}, which needs OpenSSL 3.5 or later",
+                "run `pip install --force-reinstall --only-binary cryptography cryptography` in leafsign's "
+                "environment, since that build has its own OpenSSL; or install leafsign's Debian package",
+                code="no-post-quantum",
+            ) from None
+        except ValueError:  # The key is well formed, so no provider that OpenSSL may use has the algorithm.
+            raise LeafsignError(
+                f"OpenSSL's configuration withholds {name} from the Python library `cryptography`",
+                "allow its default provider, or set OPENSSL_CONF=/dev/null for leafsign",
+                code="no-post-quantum",
+            ) from None
 
 
 def new_seed() -> bytes:
