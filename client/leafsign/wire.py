@@ -5,10 +5,13 @@ it is still sending.
 """
 
 import contextlib
+import grp
 import io
 import json
 import os
+import pwd
 import socket
+import stat
 import struct
 from collections.abc import Mapping
 from typing import Any, BinaryIO, NamedTuple
@@ -83,7 +86,7 @@ class Wire:
         except (OSError, ValueError, LookupError):
             raise DaemonError(
                 f"the connection to the daemon at {self.path} broke",
-                "check that leafsignd is running, and see its log",
+                "it stopped, or could not start; see its log (`journalctl -u leafsignd`)",
                 code="connection-broke",
             ) from None
         finally:
@@ -110,12 +113,11 @@ class Wire:
         except OSError as error:
             connection.close()
             if isinstance(error, PermissionError):
-                raise NotAllowed(
-                    f"you may not open {self.path}", "ask to be added to the socket's group"
-                ) from None
+                cause, hint = why_denied(self.path, "ask root to give it a group, and to add you to that")
+                raise NotAllowed(f"you may not open {self.path}: {cause}", hint) from None
             raise DaemonError(
                 f"no daemon at {self.path}: {error.strerror or error}",
-                f"start leafsignd, or set {self._variable} to its socket",
+                f"start leafsignd (its log says why it stopped), or set {self._variable} to its socket",
                 code="no-daemon",
             ) from None
         credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
@@ -136,6 +138,41 @@ def refusal(reply: Reply) -> LeafsignError:
         return error_from(json.loads(reply.body))
     except (ValueError, LookupError, TypeError):
         return DaemonError(f"unexpected HTTP status {reply.status}", "check that this is leafsignd's socket")
+
+
+def why_denied(path: str, without_group: str) -> tuple[str, str]:
+    """The cause and the next step, for a socket or a port. `without_group` is the step if no group would help."""
+    try:
+        found = os.stat(path)
+    except OSError:
+        return "you may not enter its folder", "check the permissions of the folders on its path"
+    mode = stat.filemode(found.st_mode)
+    if found.st_uid == os.geteuid():
+        if mode[1:3] != "rw":
+            return "it is yours, but its mode denies you permission", f"run `chmod u+rw {path}`"
+    elif mode[4:6] != "rw":
+        return f"only user {_user(found.st_uid)} has permission", without_group
+    elif found.st_gid not in (os.getegid(), *os.getgroups()):
+        return _outside_group(found.st_gid, without_group)
+    return "something other than its mode denies permission", "allow it in your container or sandbox"
+
+
+def _outside_group(number: int, without_group: str) -> tuple[str, str]:
+    group, user = str(number), _user(os.geteuid())
+    members: list[str] = []
+    with contextlib.suppress(KeyError):
+        group, _, _, members = grp.getgrgid(number)
+    if user in members:
+        return f"this login began before you joined group {group}, which has permission", "log in again"
+    hint = f"have root run `usermod -aG {group} {user}`, then log in again: a new group needs a new login"
+    return f"only group {group} has permission, and you are not in it", hint if number else without_group
+
+
+def _user(number: int) -> str:
+    try:
+        return pwd.getpwuid(number).pw_name
+    except KeyError:
+        return str(number)
 
 
 def _is_quiet(connection: socket.socket) -> bool:

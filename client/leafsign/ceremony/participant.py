@@ -10,6 +10,7 @@ from leafsign.ceremony.admin import Admin
 from leafsign.ceremony.approval import Approver, Intent, Person
 from leafsign.tokens import adapter
 from leafsign.tokens.conversation import Conversation, Ports
+from leafsign.tokens.port import Absent, NotOpened, Unusable
 from leafsign_core.admin import Answer, Arrival, Opening, Step, View, seal_backup
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError, NotAllowed, TokenError
 from leafsign_core.keyring import short
@@ -20,6 +21,7 @@ from leafsign_core.text import quoted
 MAX_PASSES = 24
 MAX_RESTARTS = 8
 POLL_SECONDS = 0.2
+UDEV_SECONDS = 3  # A new port is root's alone until udev has given it its group.
 _UNPLUGGED = ("no-port", "no-answer", "unplugged")
 _OF_THE_PIN = ("wrong-pin", "pin-tries-low")
 
@@ -58,6 +60,8 @@ class Participant:
         self._met: set[bytes] = set()
         self._leaving: set[bytes] = set()
         self._not_to_follow: set[bytes] = set()
+        self._not_opened: dict[str, NotOpened] = {}
+        self._last_hope = time.monotonic()
         self._stays = self._collected = False
 
     def open(self, backup: Sequence[bytes] = ()) -> View:
@@ -100,7 +104,8 @@ class Participant:
         if slots or self._intent.wait:
             self._approver.code(self.view)
         for slot in self._find_slots() if self._intent.wait else ():
-            if slot not in slots:  # Or its name is mistyped, and the wait would be long.
+            # Or its name is mistyped, and the wait would be long.
+            if slot not in slots and slot.path not in self._not_opened:
                 self._person.warn(f"no token answers on {slot.path} yet")
         self._look_ahead(slots)
         passes = 0
@@ -128,11 +133,33 @@ class Participant:
             for slot in slots:
                 self._ports.open(slot.path)  # A mistyped port is found before any token is changed.
             return slots
-        found = [(slot, identity) for slot in slots if (identity := self._ports.peek(slot.path))]
+        found = [
+            (slot, identity) for slot in self._opened(slots) if (identity := self._ports.peek(slot.path))
+        ]
         for slot, identity in found:
             if identity != slot.identity:
                 slot.swapped, slot.identity, slot.presented_at = bool(slot.identity), identity, None
         return [slot for slot, _ in found]
+
+    def _opened(self, slots: list[Slot]) -> list[Slot]:
+        """For a command that waits. It says why a port does not open, and gives up if none ever will."""
+        opened, self._not_opened = [], {}
+        for slot in slots:
+            try:
+                self._ports.open(slot.path)
+                opened.append(slot)
+            except Absent:
+                continue
+            except NotOpened as error:
+                self._not_opened[slot.path] = error
+        unusable = [error for error in self._not_opened.values() if isinstance(error, Unusable)]
+        if not slots or len(unusable) < len(slots):
+            self._last_hope = time.monotonic()
+        elif time.monotonic() - self._last_hope > UDEV_SECONDS:
+            raise unusable[0]
+        for problem in self._not_opened.values():
+            self._person.warn(f"{problem} ({problem.hint})")
+        return opened
 
     def _look_ahead(self, slots: list[Slot]) -> None:
         """Let the terms take in what every token knows before any PIN is typed, or any token is named."""

@@ -1,15 +1,18 @@
 """A token's serial port: packets there and back, over a line that may be noisy, slow or gone."""
 
 import contextlib
+import errno
 import glob
 import os
 import select
+import stat
 import termios
 import time
 from collections.abc import Iterator
 
 import serial
 
+from leafsign.wire import why_denied
 from leafsign_core.errors import TokenError
 from leafsign_core.link import channel, frames, pages, v1
 from leafsign_core.link.frames import Frame
@@ -29,6 +32,45 @@ def candidates() -> list[str]:
     return list(found.values())
 
 
+class NotOpened(TokenError):
+    code = "no-port"
+
+
+class Absent(NotOpened):
+    """Nothing is there now."""
+
+
+class Busy(NotOpened):
+    """Another program has the port."""
+
+
+class Unusable(NotOpened):
+    """Waiting will not help: this process may not open it, or it is no serial port."""
+
+
+def _not_opened(path: str, error: BaseException) -> NotOpened:
+    def because(kind: type[NotOpened], cause: str, hint: str) -> NotOpened:
+        return kind(f"cannot open {path}: {cause}", hint)
+
+    # pyserial drops the number of an error in setting the port up, and termios has it only as an argument.
+    numbers = (each.args[0] for each in (error, error.__context__) if each and each.args)
+    number = next((each for each in numbers if isinstance(each, int)), errno.ENOTTY)
+    with contextlib.suppress(OSError, ValueError):
+        if not stat.S_ISCHR(os.stat(path).st_mode):
+            number = errno.ENOTTY
+    if number in (errno.ENOTTY, errno.EINVAL):
+        return because(Unusable, "not a serial port", "name a port that `leafsign token list` shows")
+    if number in (errno.EACCES, errno.EPERM):
+        without_group = "run this as its owner, or install leafsign's udev rule for a USB token"
+        return because(Unusable, *why_denied(path, without_group))
+    if number in (errno.EAGAIN, errno.EBUSY):
+        hint = f"let that one finish, or stop it; `fuser -v {path}` names it"
+        return because(Busy, "another command is using it", hint)
+    if number in (errno.ENOENT, errno.ENODEV, errno.ENXIO, errno.EIO):
+        return because(Absent, os.strerror(number), "plug the token in, and check `leafsign token list`")
+    return because(NotOpened, os.strerror(number), "check the port's name, and the system's log")
+
+
 class Port:
     """`version` is the protocol that the token spoke at the last `hello`."""
 
@@ -38,19 +80,7 @@ class Port:
         try:
             self._serial = serial.Serial(path, BAUD, timeout=0, write_timeout=REPLY_SECONDS, exclusive=True)
         except (OSError, termios.error, ValueError) as error:
-            number = getattr(error, "errno", None)
-            cause = (
-                "another command is using it"
-                if number == 11
-                else os.strerror(number)
-                if number
-                else "not a serial port"
-            )
-            raise TokenError(
-                f"cannot open {path}: {cause}",
-                "plug the token in, and check `leafsign token list`",
-                code="no-port",
-            ) from None
+            raise _not_opened(path, error) from None
 
     def __enter__(self) -> "Port":
         return self
