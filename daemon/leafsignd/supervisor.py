@@ -36,9 +36,19 @@ class Daemon:
     admin_socket: socket.socket
 
     def run(self) -> int:
-        """Returns the exit status."""
+        """Returns the exit status. systemd takes any but 0 to mean that another try would not help."""
         self._children: dict[str, int] = {}
-        self._stopping, problem = False, ""
+        self._stopping = self._has_served = False
+        try:
+            return self._keep_a_keeper()
+        except Exception as error:
+            status = logs.unexpected(error).exit_status
+            if self._has_served:
+                os.abort()  # A crash, which systemd follows with a restart.
+            return status
+
+    def _keep_a_keeper(self) -> int:
+        problem = ""
         gc.freeze()
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # If it were ignored, no child could be waited for.
         for number in _SIGNALS:
@@ -72,6 +82,7 @@ class Daemon:
             while (packet := socket.recv_fds(ours, 8192, 3))[0]:
                 request, _, argument = packet[0].decode(errors="replace").partition(" ")
                 was_ready |= argument.startswith("READY=1")
+                self._has_served |= was_ready
                 self._obey(request, argument, packet[1])
         self._kill("front")
         self._kill("ceremony")

@@ -2,13 +2,16 @@ import dataclasses
 import json
 import os
 import re
+import resource
 import shutil
+import signal
 import socket
 import subprocess
 from pathlib import Path
 
 import pytest
 
+from leafsign import wire
 from leafsignd import config
 from support.command import BIN
 from support.outside import ROOT, tool
@@ -22,30 +25,73 @@ SERVICE_USER = 61003
 def units(tmp_path):
     subprocess.run([BIN / "leafsignd", "--write-units", tmp_path], check=True, capture_output=True)
     assert sorted(os.listdir(tmp_path)) == sorted(os.listdir(ROOT / "systemd"))
-    service = tmp_path / "leafsignd.service"
-    service.write_text(service.read_text().replace("=leafsignd --", f"={BIN}/leafsignd --"))
+    for service in tmp_path.glob("*.service"):
+        text = re.sub(r"^(Exec\w+=)(?=leafsign)", rf"\1{BIN}/", service.read_text(), flags=re.M)
+        service.write_text(
+            re.sub(r"(?<=[=-])(modprobe|udevadm) ", "true ", text)
+        )  # This machine may lack them.
     return tmp_path
+
+
+def settings(unit, name):
+    return re.findall(rf"^{name}=(.*)", (ROOT / "systemd" / unit).read_text(), re.M)
 
 
 def test_units_verify_cleanly_and_score_well(units):
     analyze = tool("systemd-analyze")
-    checked = subprocess.run([analyze, "verify", *units.glob("leafsignd*")], capture_output=True, text=True)
+    files = [*units.glob("*.service"), *units.glob("*.socket")]
+    checked = subprocess.run([analyze, "verify", *files], capture_output=True, text=True)
     assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
-    report = subprocess.check_output(
-        [analyze, "security", "--offline=true", units / "leafsignd.service"], text=True
-    )
-    assert float(re.search(r"Overall exposure level.*: ([\d.]+)", report)[1]) <= 1.5
+    for service in ("leafsignd.service", "leafsign-token.service"):
+        report = subprocess.check_output([analyze, "security", "--offline=true", units / service], text=True)
+        assert float(re.search(r"Overall exposure level.*: ([\d.]+)", report)[1]) <= 1.5
+
+
+def test_units_leave_nothing_to_start_a_daemon_that_was_stopped_or_cannot_start():
+    """tests/boot shows that these settings have that effect."""
+    (sockets,) = settings("leafsignd.service", "Sockets")
+    assert settings("leafsignd.service", "Requires") == [sockets]
+    assert settings("leafsignd.service", "Restart") == ["on-abort"]
+    for unit in sockets.split():
+        assert settings(unit, "PartOf") == ["leafsignd.service"]
+        assert settings(unit, "StopWhenUnneeded") == ["yes"] and not settings(unit, "WantedBy")
+
+
+def test_folder_for_containers_has_only_the_signing_socket_and_outlasts_it(site):
+    def run(step):
+        for command in settings("leafsignd.socket", step):
+            subprocess.run(command.lstrip("-").replace("/run/leafsign", str(site.folder)).split(), check=True)
+
+    run("ExecStartPost")
+    mounted = os.open(site.folder / "sign", os.O_RDONLY)  # Like a mount, it stays with this very folder.
+    site.stop()
+    run("ExecStopPost")
+    assert os.listdir(mounted) == []
+    site.start()
+    run("ExecStartPost")
+    assert os.listdir(mounted) == ["sign.sock"]
+    assert wire.Wire(f"/proc/self/fd/{mounted}/sign.sock", "").json("GET", "/v1/status")["state"] == "empty"
+    os.close(mounted)
+
+
+def test_fault_in_a_main_process_that_has_served_is_a_crash_for_systemd_to_restart(site):
+    need_root()  # To change the limits of a process that forbids tracing.
+    resource.prlimit(site.pid, resource.RLIMIT_NOFILE, (3, 3))  # It cannot start another keeper.
+    site.kill("keeper")
+    assert site.daemon.wait(60) == -signal.SIGABRT
+    assert "internal error: OSError" in site.log()
+    (site.folder / "daemon.log").unlink()
 
 
 def test_sysusers_file_makes_the_user_and_groups(units):
     need_root()
     (units / "etc").mkdir()
     subprocess.run([tool("systemd-sysusers"), "--root", units, units / "leafsign.sysusers"], check=True)
-    assert re.findall(r"^[^:]+", (units / "etc/group").read_text(), re.M) == [
-        "leafsign-sign",
-        "leafsign-admin",
-        "leafsign",
-    ]
+    groups = dict(re.findall(r"^([^:]+):.*:(.*)$", (units / "etc/group").read_text(), re.M))
+    assert groups == {
+        **dict.fromkeys(["leafsign-sign", "leafsign-admin", "leafsign", "leafsign-token"], ""),
+        **dict.fromkeys(["tss", "dialout"], "leafsign-token"),
+    }
 
 
 def test_sample_configuration_is_valid_and_shows_the_true_defaults(units):
