@@ -181,6 +181,7 @@ class ShareProof:
 
     record: ShareRecord
     proof: bytes
+    anchored: bool = codec.optional(False)
 
 
 def make_code(random: bytes, terms: Terms) -> str:

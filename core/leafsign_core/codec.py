@@ -27,6 +27,11 @@ def _refuse(*arguments: object) -> None:
 _REFERENCES = dict.fromkeys((25, 28, 29, 256), _refuse)
 
 
+def optional(default: T) -> T:
+    """A field that is left out while it has this value, so that the record is then as earlier releases know it."""
+    return dataclasses.field(default=default, metadata={"optional": True})
+
+
 def encode(record: object) -> bytes:
     return cbor2.dumps(record, canonical=True, default=_encode_record)
 
@@ -73,9 +78,18 @@ def _field_names(kind: Any) -> tuple[str, ...]:
     return tuple(field.name for field in dataclasses.fields(kind))
 
 
+@functools.cache
+def _defaults(kind: Any) -> dict[str, object]:
+    return {field.name: field.default for field in dataclasses.fields(kind) if "optional" in field.metadata}
+
+
 def _encode_record(encoder: cbor2.CBOREncoder, record: Any) -> None:
     kind: Any = type(record)
-    encoder.encode({name: getattr(record, name) for name in _field_names(kind)})
+    values = {name: getattr(record, name) for name in _field_names(kind)}
+    for name, default in _defaults(kind).items():
+        if values[name] == default:
+            del values[name]
+    encoder.encode(values)
 
 
 def _encode_values(encoder: cbor2.CBOREncoder, record: Any) -> None:
@@ -101,7 +115,8 @@ def _record_reader(kind: Any, named: bool) -> Callable[[Any], object]:
     mapping, wrong = _exactly(dict), f"invalid {kind.__name__}: its fields are {', '.join(fields)}"
 
     def read_named(value: Any) -> object:
-        if mapping(value).keys() != fields.keys():
+        value = {**_defaults(kind), **mapping(value)}
+        if value.keys() != fields.keys():
             raise BadInput(wrong)
         return kind(**{name: field(value[name]) for name, field in fields.items()})
 

@@ -17,6 +17,7 @@ from leafsignd.policy import KeyPolicy, Policy
 
 Path = tuple[str, ...]
 MAX_BYTES = 1 << 20
+_TOP_SETTINGS = ("version", "lock_after_idle_seconds", "require_anchored_tokens")
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Config:
     lock_after_idle_seconds: int | None = None
     limits: Limits = field(default_factory=Limits)
     policy: Policy = field(default_factory=Policy)
+    require_anchored_tokens: bool = False
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class _Reader:
             document = tomllib.loads(self._text)
         except (ValueError, RecursionError) as error:
             raise BadInput(f"{self._name}: {error}", "correct the TOML") from None
-        top = self._table((), document, ("version", "lock_after_idle_seconds", "limits", "keys"))
+        top = self._table((), document, (*_TOP_SETTINGS, "limits", "keys"))
         if top.get("version", 1) != 1:
             raise self._error(("version",), "this release reads version 1 only", "upgrade leafsign")
         limits = self._table(("limits",), top.get("limits", {}), _names(Limits))
@@ -85,6 +87,7 @@ class _Reader:
             None if idle is None else self._number(("lock_after_idle_seconds",), idle),
             Limits(**{name: self._number(("limits", name), value) for name, value in limits.items()}),
             Policy({name: self._key(("keys", name), table) for name, table in keys.items()}),
+            self._switch(("require_anchored_tokens",), top.get("require_anchored_tokens", False)),
         )
 
     def _key(self, path: Path, table: object) -> KeyPolicy:
@@ -106,6 +109,8 @@ class _Reader:
             if known is not None and name not in known:
                 close = difflib.get_close_matches(name.lower(), known, 1)
                 hint = f"did you mean {close[0]}?" if close else f"the settings here are {', '.join(known)}"
+                if name in _TOP_SETTINGS:
+                    hint = "move it to the top of the file, above the first [table]"
                 raise self._error((*path, name), f"unknown setting {name!r}", hint)
         return value
 
@@ -114,6 +119,11 @@ class _Reader:
         if type(value) is not int or not 0 < value <= most:
             problem = f"{path[-1]} must be a whole number from 1 to {most}"
             raise self._error(path, problem, "write it with no quotes or unit")
+        return value
+
+    def _switch(self, path: Path, value: object) -> bool:
+        if not isinstance(value, bool):
+            raise self._error(path, f"{path[-1]} must be true or false", "write it with no quotes")
         return value
 
     def _ids(self, path: Path, value: object) -> frozenset[int]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from leafsign_core.codec import ensure
+from leafsign_core.codec import ensure, optional
 from leafsign_core.custody import Certificate, Handover, Holder, Revocation
 from leafsign_core.errors import BadInput
 from leafsign_core.keyring import MAX_KEYS, Descriptor, Mark, ShareSet, Span
@@ -63,10 +63,11 @@ class Key:
 
 @dataclass(frozen=True)
 class Confirmation:
-    """Share number `index` was last seen to be right at `time`."""
+    """Share number `index` was last seen to be right at `time`, on a token that said it was `anchored`, or not."""
 
     index: int
     time: int
+    anchored: bool = optional(False)
 
     def __post_init__(self) -> None:
         ensure(self.time < 1 << 37, "time")
@@ -120,11 +121,13 @@ class Keyring:
     def marks(self) -> tuple[Mark, ...]:
         return tuple(Mark(key.descriptor, key.floor) for key in self.by_name.values())
 
-    def with_confirmed(self, holder: Holder, now: float) -> "Keyring":
+    def with_confirmed(self, holder: Holder, now: float, anchored: bool) -> "Keyring":
         """This holder's token has just shown that it has its share."""
         holders = self.holders if self.holder(holder.index) else (*self.holders, holder)
         others = (each for each in self.confirmed if each.index != holder.index)
-        return replace(self, holders=holders, confirmed=(*others, Confirmation(holder.index, int(now))))
+        latest = Confirmation(holder.index, int(now), anchored)
+        confirmed = sorted((*others, latest), key=lambda each: each.index)
+        return replace(self, holders=holders, confirmed=tuple(confirmed))
 
     def with_handover(self, handover: Handover) -> "Keyring":
         """A set is never taken without its marks."""

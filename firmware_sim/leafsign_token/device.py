@@ -4,8 +4,8 @@ from leafsign_core.errors import BadInput, DaemonError
 from leafsign_core.link import channel, frames, messages
 from leafsign_core.link.frames import Frame
 from leafsign_core.link.pages import Pager
-from leafsign_token.flash import Flash
-from leafsign_token.session import Session
+from leafsign_token.flash import Flash, FlashError
+from leafsign_token.session import Session, refusal_reason
 
 
 class Device:
@@ -51,8 +51,8 @@ class Device:
         self._offer = None
         try:
             self._flash.reload()  # After a failed write, or with the stick pulled out, only the file knows.
-        except DaemonError:
-            return cipher.seal(messages.Refusal("flash", 0))
+        except (FlashError, DaemonError) as error:
+            return cipher.seal(messages.Refusal(refusal_reason(error), 0))
         session = Session(self._flash, self._limits)
         self._open = (cipher, session)
         return cipher.seal(session.greeting)

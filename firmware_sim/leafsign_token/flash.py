@@ -1,7 +1,9 @@
 """A token's flash: one file, replaced whole, with the shares encrypted under the PIN."""
 
+import contextlib
 import os
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -9,14 +11,18 @@ from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 
 from leafsign_core import codec
 from leafsign_core.codec import ensure
-from leafsign_core.errors import BadInput
+from leafsign_core.errors import BadInput, TokenError
 from leafsign_core.link import kem, v1
-from leafsign_core.link.messages import Info
+from leafsign_core.link.messages import PIN_TRIES, Info
 from leafsign_core.storage import Damaged, Folder
 
-VERSION = 2
+VERSION, ANCHORED_VERSION = 2, 3
 # Argon2id's cost for new PINs. A vault keeps the cost that it was made with.
 MEMORY_KIB, PASSES = 32 << 10, 2
+
+
+class FlashError(TokenError):
+    """The flash may not be used. `code` is the reason that the token's refusal gives."""
 
 
 @dataclass(frozen=True)
@@ -57,17 +63,17 @@ class PinKey:
         argon2 = Argon2id(
             salt=cost.salt, length=32, iterations=cost.passes, lanes=1, memory_cost=cost.memory_kib
         )
-        self._aead = ChaCha20Poly1305(argon2.derive(pin.encode()))
+        self._key = argon2.derive(pin.encode())
 
     def seal(self, shares: dict[bytes, bytes]) -> Vault:
         nonce = os.urandom(12)
         plaintext = codec.encode([_Entry(*each) for each in shares.items()])
-        return Vault(self._stretch, nonce, self._aead.encrypt(nonce, plaintext, None))
+        return Vault(self._stretch, nonce, ChaCha20Poly1305(self._key).encrypt(nonce, plaintext, None))
 
     def open(self, vault: Vault) -> dict[bytes, bytes] | None:
         """None for a wrong PIN."""
         try:
-            plaintext = self._aead.decrypt(vault.nonce, vault.ciphertext, None)
+            plaintext = ChaCha20Poly1305(self._key).decrypt(vault.nonce, vault.ciphertext, None)
         except InvalidTag:
             return None
         return {entry.set_id: entry.share for entry in codec.decode(tuple[_Entry, ...], plaintext)}
@@ -96,6 +102,11 @@ class _ContentsV1:
         return Contents(self.identity_seed, self.info.upgraded(identity), self.vault)
 
 
+def plain(version: int, body: bytes) -> Contents:
+    """The contents of a file that no TPM protects."""
+    return codec.decode(_ContentsV1, body).upgraded() if version == 1 else codec.decode(Contents, body)
+
+
 class Flash:
     """`contents` never runs ahead of the file. A file that does not exist yet becomes a blank token.
 
@@ -106,26 +117,73 @@ class Flash:
     key: kem.PrivateKey
 
     def __init__(self, folder: Folder, name: str) -> None:
-        self._folder, self._name, self._seed = folder, name, b""
+        self._folder, self._name, self._path, self._seed = folder, name, folder.path_of(name), b""
         if name in folder.names():
             self.reload()
         else:
-            self.write(Contents())
+            self.reset()
+
+    @property
+    def anchor(self) -> str:
+        """As in a greeting."""
+        return ""
 
     def reload(self) -> None:
-        try:
-            version, body = self._folder.load(self._name, "flash", VERSION)
-            old = version < VERSION
-            self._take(codec.decode(_ContentsV1, body).upgraded() if old else codec.decode(Contents, body))
-        except (BadInput, Damaged):
-            raise Damaged(
-                f"{self._folder.path_of(self._name)} is damaged, or is no token's flash",
-                "treat the token as lost and run `leafsign reshare`; a blank token needs a new file name",
-            ) from None
+        with self._reading():
+            version, body = self._load()
+            if version == ANCHORED_VERSION:
+                raise FlashError(
+                    f"{self._path} is anchored in a TPM",
+                    "serve it with --tpm, on its own machine",
+                    code="tpm",
+                )
+            self._take(plain(version, body))
 
-    def write(self, contents: Contents) -> None:
+    def new_pin(self, pin: str) -> PinKey:
+        """For a token that has none. It is stored with the first vault."""
+        return PinKey(pin)
+
+    def log_in(self, pin: str) -> PinKey | None:
+        """None for a wrong PIN, which costs a try."""
+        vault = self.contents.vault
+        assert vault is not None
+        # Cutting the power on seeing a wrong guess must not save the try.
+        self._set_tries(self.contents.info.tries - 1)
+        key = PinKey(pin, vault.stretch)
+        if key.open(vault) is None:
+            return None
+        self._set_tries(PIN_TRIES)
+        return key
+
+    def change_pin(self, old_key: PinKey, pin: str) -> PinKey:
+        key, shares = self.new_pin(pin), self.contents.vault and old_key.open(self.contents.vault)
+        assert shares
+        self.write(replace(self.contents, vault=key.seal(shares)), key, old_key)
+        return key
+
+    def write(self, contents: Contents, key: PinKey | None = None, old_key: PinKey | None = None) -> None:
+        """`key` opens the new vault, and `old_key` is given if it replaces another. Only a TPM needs them."""
         self._folder.save(self._name, "flash", codec.encode(contents), VERSION)
         self._take(contents)
+
+    def reset(self) -> None:
+        self.write(Contents())
+
+    def _set_tries(self, tries: int) -> None:
+        self.write(replace(self.contents, info=replace(self.contents.info, tries=tries)))
+
+    def _load(self) -> tuple[int, bytes]:
+        return self._folder.load(self._name, "flash", ANCHORED_VERSION)
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (BadInput, Damaged):
+            raise Damaged(
+                f"{self._path} is damaged, or is no token's flash",
+                "treat the token as lost and run `leafsign reshare`; a blank token needs a new file name",
+            ) from None
 
     def _take(self, contents: Contents) -> None:
         if contents.identity_seed != self._seed:

@@ -1,5 +1,6 @@
 """The `leafsign-token` command."""
 
+import logging
 import os
 import signal
 import sys
@@ -8,7 +9,8 @@ import click
 import filelock
 
 from leafsign_core.errors import LeafsignError, TokenError
-from leafsign_core.link.messages import Limits
+from leafsign_core.link.kem import require_post_quantum
+from leafsign_core.link.messages import MOVING, Limits
 from leafsign_core.memory import forbid_dumps
 from leafsign_core.storage import Folder
 from leafsign_core.text import printable
@@ -27,24 +29,53 @@ def main() -> None:
 @click.argument("flash_file")
 @click.option("--link", metavar="PATH", help="Make a pseudo-terminal, and a symbolic link to it here.")
 @click.option("--port", metavar="DEVICE", help="Use this serial port, such as /dev/ttyGS0.")
-def serve(flash_file: str, link: str | None, port: str | None) -> None:
-    """Be the token whose flash is FLASH_FILE; a new file makes a blank token."""
+@click.option(
+    "--tpm", "tcti", metavar="TCTI", help="Anchor the token in this TPM 2.0, such as device:/dev/tpmrm0."
+)
+def serve(flash_file: str, link: str | None, port: str | None, tcti: str | None) -> None:
+    """Be the token whose flash is FLASH_FILE; a new file makes a blank token.
+
+    With --tpm, a file that is not anchored yet moves into that TPM for good.
+    """
     if bool(link) == bool(port):
         raise click.UsageError("give one of --link and --port")
     forbid_dumps()
+    logging.basicConfig(format="leafsign-token: %(message)s")
     for stop in (signal.SIGTERM, signal.SIGINT):
         signal.signal(stop, lambda *_: sys.exit(0))
     try:
+        require_post_quantum()
         folder, name = os.path.split(os.path.realpath(flash_file))
         _claim(os.path.join(folder, name))
-        device = Device(Flash(Folder(os, folder), name), Limits())
+        device = Device(_open(Folder(os, folder), name, tcti), Limits())
         if link:
             ports.serve_link(device, link)
         elif port:
             ports.serve_port(device, port)
     except LeafsignError as error:
-        click.echo(f"leafsign-token: {printable(str(error))}\nhint: {error.hint}", err=True)
+        click.echo(f"leafsign-token: {printable(str(error))}\nhint: {printable(error.hint)}", err=True)
         sys.exit(TokenError.exit_status)
+
+
+def _open(folder: Folder, name: str, tcti: str | None) -> Flash:
+    if tcti is None:
+        return Flash(folder, name)
+    try:
+        from leafsign_token.tpm.connection import Tpm
+        from leafsign_token.tpm.flash import AnchoredFlash
+    except ImportError as error:
+        raise TokenError(
+            f"--tpm needs the library tpm2-pytss, which does not load: {error}",
+            "install leafsign's Debian package, or libtss2-dev and then leafsign's extra: `pip install '.[tpm]'`",
+        ) from None
+    flash = AnchoredFlash(folder, name, Tpm(tcti))
+    if flash.anchor == MOVING:
+        click.echo(
+            "leafsign-token: the flash is now tied to this TPM, and its PIN follows at the next right one\n"
+            "hint: run `leafsign token check` to finish the move, and destroy every copy of the file made before that",
+            err=True,
+        )
+    return flash
 
 
 def _claim(path: str) -> None:

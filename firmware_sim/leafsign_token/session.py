@@ -4,20 +4,28 @@ Invariants:
 - A mark never falls and is never forgotten, except by Reset, which ends the token's identity too.
 - A mark is in flash before the grant that raised it is answered. Grants to different ceremonies never overlap.
 - Only a share that is in force and not retired grants.
-- The PIN counter drops in flash before the PIN is compared.
+- No PIN is tested without a try being counted.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from leafsign_core.custody import Revocation, unseal_share
+from leafsign_core.errors import DaemonError
 from leafsign_core.keyring import Mark, Span, commitment, prove
 from leafsign_core.link import messages as m
 from leafsign_core.link.gate import Gate
 from leafsign_core.link.messages import need
-from leafsign_core.storage import Damaged, StorageError
-from leafsign_token.flash import Contents, Flash, PinKey
+from leafsign_core.text import printable
+from leafsign_token.flash import Contents, Flash, FlashError, PinKey
+
+
+def refusal_reason(error: FlashError | DaemonError) -> str:
+    """The host gets one word. The token's own output has the rest."""
+    logging.getLogger("leafsign-token").error("%s\nhint: %s", printable(str(error)), printable(error.hint))
+    return error.code if isinstance(error, FlashError) else "flash"
 
 
 class Session(Gate):
@@ -28,7 +36,7 @@ class Session(Gate):
         self._flash, self._limits = flash, limits
         self._pin_key: PinKey | None = None
         self._nonce, self._signers = b"", self.info.signers
-        self._broken = False
+        self._broken = ""  # Once set, the reason for refusing the rest of the conversation.
 
     @property
     def info(self) -> m.Info:
@@ -36,15 +44,15 @@ class Session(Gate):
 
     @property
     def greeting(self) -> m.Greeting:
-        return m.Greeting(self.info, self._limits)
+        return m.Greeting(self.info, self._limits, self._flash.anchor)
 
     def handle(self, request: m.Request) -> m.Reply:
         try:
             if not self._broken:
                 return super().handle(request)
-        except (StorageError, Damaged):
-            self._broken = True
-        return m.Refusal("flash", self.info.tries)
+        except (FlashError, DaemonError) as error:
+            self._broken = refusal_reason(error)
+        return m.Refusal(self._broken, self.info.tries)
 
     def carry_out(self, request: m.Request, nonce: bytes) -> m.Reply:
         self._nonce = nonce
@@ -65,27 +73,21 @@ class Session(Gate):
 
     def _login(self, request: m.Login) -> None:
         self._pin_key = None
-        vault = self._flash.contents.vault
-        if vault is None:
-            self._pin_key = PinKey(request.pin)
+        if self._flash.contents.vault is None:
+            self._pin_key = self._flash.new_pin(request.pin)
             return
         need(self.info.tries, "blocked")
-        # Cutting the power on seeing a wrong guess must not save the try.
-        self._write(tries=self.info.tries - 1)
-        key = PinKey(request.pin, vault.stretch)
-        need(key.open(vault) is not None, "wrong-pin" if self.info.tries else "blocked")
-        self._write(tries=m.PIN_TRIES)
-        self._pin_key = key
+        self._pin_key = self._flash.log_in(request.pin)
+        need(self._pin_key, "wrong-pin" if self.info.tries else "blocked")
 
     def _change_pin(self, request: m.ChangePin) -> None:
-        shares = self._shares()
-        need(shares, "wrong-set")
-        self._pin_key = PinKey(request.pin)
-        self._write(shares)
+        if self._pin_key is None or not self._shares():
+            raise m.Refused("wrong-set")
+        self._pin_key = self._flash.change_pin(self._pin_key, request.pin)
 
     def _reset(self, request: m.Reset) -> None:
-        self._flash.write(Contents())
-        self._broken = True  # This session belongs to the identity that is gone.
+        self._flash.reset()
+        self._broken = "flash"  # This session belongs to the identity that is gone.
 
     def _prove(self, request: m.Prove) -> m.Proof:
         return m.Proof(prove(self._share(request.set_id), request.challenge))
@@ -183,7 +185,7 @@ class Session(Gate):
             vault = self._pin_key.seal(shares) if self._pin_key and shares else None
         new = Contents(old.identity_seed, replace(old.info, has_pin=vault is not None, **changes), vault)
         if new != old:
-            self._flash.write(new)
+            self._flash.write(new, self._pin_key)
 
 
 _HANDLERS: dict[type[m.Request], Callable[[Session, Any], m.Reply | None]] = {

@@ -10,7 +10,7 @@ from leafsign_core.errors import TokenError
 from leafsign_core.memory import Secret
 from leafsign_core.sharing import rtss
 from leafsign_core.terms import NewSet, Proposal
-from leafsign_token import session
+from leafsign_token import flash
 from leafsignd.ceremony.master import Master
 from support.world import PIN, Token, World
 
@@ -21,7 +21,7 @@ def of_version_1(tokens):
     """A 2-of-3 keyring as the first release would have dealt it, recovered with the last two tokens."""
     world = World(tokens).init()
     vaults = [token.flash.contents.vault for token in world.tokens[:2]]
-    shares = [share for vault in vaults for share in session.PinKey(PIN, vault.stretch).open(vault).values()]
+    shares = [share for vault in vaults for share in flash.PinKey(PIN, vault.stretch).open(vault).values()]
     master = Master(Secret.of(rtss.combine(list(map(rtss.Share.parse, shares))).secret))
     share_set = master.sign(replace(world.signer.keyring.share_set, authority=b""))
     for token in world.tokens[:3]:

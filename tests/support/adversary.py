@@ -17,7 +17,7 @@ from leafsign_core.link import messages as m
 from leafsign_core.link.channel import read_reply
 from leafsign_core.link.tunnel import SignerEnd
 from leafsign_core.terms import PURPOSES, KeyTerms, NewSet, Proposal, Recipient, Terms
-from leafsign_token import session
+from leafsign_token import flash
 from leafsign_token.flash import Contents
 from leafsignd.policy import Caller
 from support.world import PIN, Signer, Socket, Token
@@ -188,6 +188,6 @@ class Adversary:
         renamed = replace(info.share, holder=replace(info.share.holder, identity=fake.identity))
         zero = tuple(Mark(mark.descriptor, 0) for mark in info.keys)
         info = replace(info, share=chance.choice([info.share, renamed]), keys=zero, retired=None, staged=())
-        key = session.PinKey(PIN, vault.stretch)
+        key = flash.PinKey(PIN, vault.stretch)
         fake.flash.write(Contents(fake.flash.contents.identity_seed, info, key.seal(key.open(vault))))
         return fake

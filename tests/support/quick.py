@@ -75,7 +75,7 @@ def quick_crypto():
     is_signed = functools.lru_cache(4096)(keyring.is_signed)
     return _patched(
         mock.patch.multiple("leafsign_token.flash", MEMORY_KIB=8, PASSES=1),
-        mock.patch("leafsign_token.session.PinKey", _pin_key),
+        mock.patch("leafsign_token.flash.PinKey", _pin_key),
         mock.patch("leafsignd.ceremony.base.AuditKey", _AuditKey),
         mock.patch("leafsignd.keeper.for_ceremony.AuditKey", _AuditKey),
         mock.patch.object(Secret, "__init__", _unlocked_page),

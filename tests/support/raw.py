@@ -12,12 +12,11 @@ from leafsign_core.link import channel, frames, kem, pages
 from leafsign_core.link import messages as m
 from leafsign_core.link.tunnel import SignerEnd
 from leafsign_core.memory import Secret
-from leafsign_core.storage import Folder
 from leafsign_core.terms import KeyTerms, NewSet, Recipient, Terms
 from leafsign_token.device import Device
-from leafsign_token.flash import Flash
 from leafsignd.ceremony.master import Master
 from support.disk import Disk
+from support.swtpm import open_flash
 
 PIN = "correct horse 42"
 NONCE = b"this ceremony..."
@@ -34,10 +33,11 @@ class Plugged:
     """A token in this process, on a simulated disk, that stands where a port does."""
 
     path, version = "the bench", frames.VERSION
+    tpm = None
 
-    def __init__(self, limits=None, files=None):
-        self.disk = Disk(files)
-        self.flash = Flash(Folder(self.disk, "/token"), "flash")
+    def __init__(self, limits=None, files=None, tpm=None):
+        self.disk = files if isinstance(files, Disk) else Disk(files)
+        self.flash = open_flash(self.disk, "/token", "flash", tpm or self.tpm)
         self.device = Device(self.flash, limits or m.Limits())
 
     @property

@@ -7,19 +7,21 @@ import mmap
 import os
 
 from leafsign_core.sharing import rtss
-from leafsign_core.storage import Folder
-from leafsign_token.flash import Flash, PinKey
+from leafsign_token.flash import PinKey
 from support.memory import memory
 from support.site import PIN
+from support.swtpm import open_flash
 
 
 def flash_of(site, number):
-    return Flash(Folder(os, str(site.rack.folder)), site.rack.flash(number).name)
+    return open_flash(os, site.rack.folder, site.rack.flash(number).name, site.rack.tpm)
 
 
 def share_of(site, number):
-    vault = flash_of(site, number).contents.vault
-    (share,) = PinKey(PIN, vault.stretch).open(vault).values()
+    flash = flash_of(site, number)
+    vault = flash.contents.vault
+    key = flash.log_in(PIN) if site.rack.tpm else PinKey(PIN, vault.stretch)
+    (share,) = key.open(vault).values()
     return rtss.Share.parse(share)
 
 

@@ -57,7 +57,9 @@ def _is_spent(pid):
 
 
 class Rack:
-    """Token processes, started when first named."""
+    """Token processes, started when first named. They are anchored in `tpm`, if that is a `Swtpm`."""
+
+    tpm = None
 
     def __init__(self, folder):
         self.folder = folder
@@ -73,6 +75,7 @@ class Rack:
         for number, link in links.items():
             if number not in self.processes:
                 arguments, log = ["serve", self.flash(number), "--link", link], self.folder / "tokens.log"
+                arguments += ["--tpm", self.tpm.tcti] if self.tpm else []
                 self.processes[number] = TokenProcess(arguments, log, cheap_pins=_QUICK)
         wait_until(lambda: all(link.exists() for link in links.values()))
         return [links[number] for number in numbers]

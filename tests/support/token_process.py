@@ -7,7 +7,7 @@ from leafsign_token import flash
 from leafsign_token.main import main
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["leafsign_token.main"])
+_FORKS.set_forkserver_preload(["leafsign_token.main", "leafsign_token.tpm.flash"])
 
 
 def _run(arguments, log, cheap_pins):

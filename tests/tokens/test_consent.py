@@ -43,8 +43,9 @@ class Token(Plugged):
         """As a flash of version 1 is found."""
         records = tuple(each.record for each in staged)
         info = m.Info(True, share=self.old.record, staged=records, keys=(Mark(KEY, 100),))
-        vault = flash.PinKey(PIN).seal({each.id: each.sealed for each in (self.old, *staged)})
-        self.flash.write(replace(self.flash.contents, info=info, vault=vault))
+        key = self.flash.log_in(PIN) if self.info.has_pin else flash.PinKey(PIN)
+        vault = key.seal({each.id: each.sealed for each in (self.old, *staged)})
+        self.flash.write(replace(self.flash.contents, info=info, vault=vault), key)
 
     def terms(self, purpose, **fields):
         dealt = self.old if purpose in ("init", "restore") else self.new
@@ -392,13 +393,13 @@ ALLOWED = {
 def test_each_purpose_allows_its_own_requests_and_no_others(purpose):
     """Each request fits the terms as well as it can, so that only its kind is against it."""
     token, accepted = Token().staged(), []
-    start, new = token.flash.contents, token.new
+    start, new, key = token.flash.contents, token.new, token.flash.log_in(PIN)
     for kind, (_, request) in requests_of_the_signer(token).items():
-        token.flash.write(start)
+        token.flash.write(start, key)
         terms = token.terms(purpose)
         if purpose in ("init", "restore") and kind in (m.Stage, m.Activate):
-            vault = flash.PinKey(PIN).seal({new.id: new.sealed})
-            token.flash.write(replace(start, info=m.Info(True, staged=(new.record,)), vault=vault))
+            vault = key.seal({new.id: new.sealed})
+            token.flash.write(replace(start, info=m.Info(True, staged=(new.record,)), vault=vault), key)
             terms = RING.terms(purpose, new, new)
         elif kind is m.Activate and purpose != "reshare":
             terms = replace(terms, share_set=new.id)

@@ -1,9 +1,11 @@
 import json
+import os
 import unicodedata
 from dataclasses import replace
 
 from leafsign_core.link import kem
-from leafsign_token.flash import PinKey
+from leafsign_core.storage import Folder
+from leafsign_token.flash import Flash, PinKey
 from support.secrets import flash_of
 from support.site import PIN, Site
 from support.terminal import at_terminal
@@ -46,13 +48,18 @@ def test_pin_is_the_same_however_it_was_composed_or_saved(site):
 
 
 def tamper(site, number, change):
+    """As a holder could who has the PIN, and root on the token's machine."""
     site.rack.unplug(number)
     flash = flash_of(site, number)
-    flash.write(change(flash.contents))
+    key = flash.log_in(PIN)
+    contents = change(flash.contents, key)
+    flash.reset()
+    forged = Flash(Folder(os, str(site.rack.folder)), "forged")
+    forged.write(replace(contents, vault=PinKey(PIN).seal(key.open(contents.vault))))
+    (site.rack.folder / "forged").rename(site.rack.flash(number))
 
 
-def with_a_wrong_share(contents):
-    key = PinKey(PIN, contents.vault.stretch)
+def with_a_wrong_share(contents, key):
     shares = {name: share[:-1] + bytes([share[-1] ^ 1]) for name, share in key.open(contents.vault).items()}
     return replace(contents, vault=key.seal(shares))
 
@@ -78,7 +85,7 @@ def test_bad_share_is_named_on_arrival_and_spoils_nothing(site):
 
 
 def test_token_with_another_identity_is_refused_before_its_pin(site):
-    tamper(site.init(), 0, lambda contents: replace(contents, identity_seed=kem.new_seed()))
+    tamper(site.init(), 0, lambda contents, _: replace(contents, identity_seed=kem.new_seed()))
     wrong = ["--token", *site.rack.ports(0), "--pin-file", site.file("wrong", b"never sent")]
     assert "not the token that was enrolled" in site.run("unlock", *wrong, status=7).stderr
     assert flash_of(site, 0).contents.info.tries == 5

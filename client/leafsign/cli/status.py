@@ -67,6 +67,8 @@ def status(as_json: bool) -> None:
     if signer := report.get("signer"):  # A build machine may be upgraded before its daemon.
         unproven = report["keyring"] and not signer["certified"]
         say(f"signer:   {signer['id'][:32]}{', not certified' if unproven else ''}")
+    if report.get("require_anchored_tokens"):
+        say("policy:   only tokens that say that they are anchored in a TPM")
     if report["keyring"]:
         _say_keyring(report["keyring"])
     if view:
@@ -95,7 +97,8 @@ def _say_keyring(keyring: dict[str, Any]) -> None:
     for each in confirmations:
         when = f"confirmed {each['confirmed']}" if each["confirmed"] else "not confirmed"
         holder = quoted(each["holder"]) if each["holder"] else "no token seen"
-        say_folded(f"          share {each['share']}, {when}: {holder}")
+        anchored = ", anchored" if each.get("anchored") else ""
+        say_folded(f"          share {each['share']}, {when}{anchored}: {holder}")
 
 
 @click.command()

@@ -23,6 +23,10 @@ from leafsign_core.text import quoted
 _port = click.option("--token", "path", metavar="PORT", help="[default: the one that is plugged in]")
 _pin_file = click.option("--pin-file", metavar="FILE", help="Read the PIN from here instead of asking.")
 _INFO = ("port", "identity", "protocol", "label", "state", "standing", "keyring", "set", "share", "tries")
+_ANCHORED = {
+    m.IN_TPM: "yes, it says that it is in a TPM",
+    m.MOVING: "not yet; `leafsign token check` finishes its move into the TPM",
+}
 _UNCHECKED = "no daemon of this keyring is at hand, so a token shown as current may have been superseded"
 
 
@@ -62,6 +66,7 @@ def info(path: str | None, as_json: bool) -> None:
         return
     for name in _INFO:
         say_folded(f"{name + ':':10}{facts[name][:32] if name == 'identity' else _brief(facts, name)}")
+    say_folded(f"anchored: {_ANCHORED.get(talk.anchor, 'no')}")
     for each in facts["shares"]:
         if not each["in_force"]:
             say(f"staged:   share {each['share']} of set {each['set']}, which is {each['standing']}")
@@ -87,13 +92,15 @@ def check(path: str | None, pin_file: str | None, as_json: bool) -> None:
         # Our own challenge shows us; the daemon's shows the daemon.
         challenges = [os.urandom(32), *([current.challenge] if current else [])]
         proofs = [talk.ask(m.Prove(record.share_set.id, each), m.Proof).proof for each in challenges]
+        # The right PIN has finished any move into a TPM, or the login would have been refused.
+        anchored = talk.anchor in (m.IN_TPM, m.MOVING)
     label, index = record.holder.label, record.holder.index
     if not is_signed(record.commitment, challenges[0], proofs[0]):
         raise TokenError(
             f"token {quoted(label)} does not hold its share", "replace it with `leafsign reshare`"
         )
     if current:
-        Admin(wire.admin()).confirm_share(ShareProof(record, proofs[1]))
+        Admin(wire.admin()).confirm_share(ShareProof(record, proofs[1], anchored))
     against = "daemon's record" if current else f"signature of keyring {short(record.share_set.keyring)}"
     if as_json:
         say_json({"label": label, "share": index, "valid": True, "checked_against": against})

@@ -7,7 +7,7 @@ from leafsign.tokens.conversation import Conversation
 from leafsign_core.admin import CurrentSet
 from leafsign_core.custody import ShareRecord
 from leafsign_core.keyring import ShareSet, short
-from leafsign_core.link.messages import Info
+from leafsign_core.link.messages import IN_TPM, MOVING, Info
 
 
 def standing(record: ShareRecord, info: Info, in_force: Iterable[ShareSet]) -> str:
@@ -51,6 +51,8 @@ def facts(
         "share": shown and shown.holder.index,
         "shares": shares,
         "tries": info.tries,
+        "anchored": talk.anchor == IN_TPM,
+        "moving_to_tpm": talk.anchor == MOVING,
         "keys": [
             {
                 "name": each.descriptor.name,

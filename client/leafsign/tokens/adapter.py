@@ -55,6 +55,7 @@ class Erase(m.Request):
 
 class Adapter(Gate):
     info: m.Info
+    anchor = ""
 
     def __init__(self, port: Port, offer: bytes) -> None:
         self._port, key = port, kem.PrivateKey(kem.new_seed())

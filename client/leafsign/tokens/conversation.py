@@ -15,12 +15,13 @@ KEPT_TRIES = 2
 
 
 class Conversation(Protocol):
-    """`info` is what the token said at the start. `adapter_key` is empty unless it speaks protocol 1."""
+    """`info` and `anchor` are what the token said at the start. `adapter_key` is empty unless it speaks protocol 1."""
 
     identity: bytes
     identity_key: bytes
     adapter_key: bytes
     info: m.Info
+    anchor: str
 
     def ask(self, request: m.Request, expected: type[m.R]) -> m.R: ...
 
@@ -32,7 +33,7 @@ class _Channel:
         self._port, self._host = port, channel.Host(offer)
         self.identity_key, self.identity = self._host.identity_key, kem.identity_of(self._host.identity_key)
         greeting = channel.read_reply(self._host.cipher, port.exchange(self._host.keys), m.Greeting)
-        self.info, self._limits = greeting.info, greeting.limits
+        self.info, self.anchor, self._limits = greeting.info, greeting.anchor, greeting.limits
 
     def ask(self, request: m.Request, expected: type[m.R]) -> m.R:
         if isinstance(request, m.Relay):
@@ -55,6 +56,7 @@ class _Channel:
 
 
 def converse(port: Port) -> Conversation:
+    kem.require_post_quantum()
     offer = port.hello()
     return Adapter(port, offer) if port.version == v1.VERSION else _Channel(port, offer)
 

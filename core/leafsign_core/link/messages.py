@@ -14,6 +14,8 @@ from leafsign_core.terms import Terms
 
 PIN_TRIES = 5
 MAX_SIGNERS = 16
+# What a token may say of its anchor. While it is moving, it still counts its PIN tries itself.
+IN_TPM, MOVING = "tpm", "moving"
 M = TypeVar("M")
 
 
@@ -103,8 +105,11 @@ R = TypeVar("R", bound=Reply)
 
 @dataclass(frozen=True)
 class Greeting(Reply):
+    """`anchor` is the token's own word. Nothing proves it."""
+
     info: Info
     limits: Limits
+    anchor: str = codec.optional("")
 
 
 @dataclass(frozen=True)
@@ -155,6 +160,16 @@ _REFUSALS = {
     "superseded": ("a later reshare has taken this token over", "present it again"),
     "full": ("the token has no room for that", "use another token"),
     "flash": ("the token cannot use its flash", "check its storage, then present it again"),
+    "old-copy": (
+        "the token's flash is an older copy, which its TPM refuses",
+        "put the current file back; if that is lost, replace the token with `leafsign reshare`",
+    ),
+    "altered": (
+        "the token's flash was changed by someone without its PIN",
+        "distrust the token's machine, and replace the token with `leafsign reshare`",
+    ),
+    "tpm": ("the token cannot use its TPM", "`leafsign-token` says why, in its own output or journal"),
+    "tpm-full": ("the token's TPM is full", "free an NV index that is no longer used, then present it again"),
     "malformed": ("the token did not understand the request", "check that its firmware is this release's"),
 }
 

@@ -35,6 +35,7 @@ class Report:
 class Situation:
     keyring: Keyring | None
     unlocked: tuple[bytes, ...]
+    anchored_only: bool
 
 
 class CeremonyRequests(Protocol):

@@ -52,6 +52,7 @@ class Ceremony:
         self.failure: Failure | None = None
         self.round = 0
         self.touched = False  # Whether any holder's approval has counted.
+        self.anchored: set[bytes] = set()  # The tokens that said so at their last visit.
         self.notices: list[str] = []
         self.left_behind: list[str] = []
         self.result: dict[str, object] = {}
@@ -150,6 +151,9 @@ class Ceremony:
             self.notice(
                 f'key "{key.name}" takes hours to build; `leafsign unlock --key {key.name}` does that'
             )
+
+    def with_confirmed(self, keyring: Keyring, holder: Holder) -> Keyring:
+        return keyring.with_confirmed(holder, self.context.clock(), holder.identity in self.anchored)
 
     def require_master(self) -> Master:
         if self.master is None:

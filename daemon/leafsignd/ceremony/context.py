@@ -16,10 +16,12 @@ class Context:
         self.keeper, self.clock, self.identity = keeper, clock, identity
         self.keyring: Keyring | None = None
         self.unlocked: tuple[bytes, ...] = ()
+        self.anchored_only = False
 
     def refresh(self) -> None:
         if situation := self.keeper.situation():
             self.keyring, self.unlocked = situation.keyring, situation.unlocked
+            self.anchored_only = situation.anchored_only
 
     @property
     def certificate(self) -> Certificate | None:

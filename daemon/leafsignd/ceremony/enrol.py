@@ -81,7 +81,7 @@ class _Enrol(Ceremony):
         if token.info.in_force != record:  # Or else only its last reply was lost.
             yield from tokens.stage(record, self._dealt[holder.index - 1])
             yield m.Activate(self._handover)
-        self._keyring = self.keyring.with_confirmed(holder, self.context.clock())
+        self._keyring = self.with_confirmed(self.keyring, holder)
         return f"is now {quoted(holder.label)}"
 
     def wanted_trees(self) -> list[Key]:

@@ -146,7 +146,7 @@ class Gathering(Ceremony):
         if record.share_set != self.keyring.share_set:
             marks = tuple(Mark(each.descriptor, each.mark) for each in token.info.keys)
             self._adopt(token, Handover(record.share_set, marks))
-        keyring = self.keyring.with_confirmed(record.holder, self.context.clock())
+        keyring = self.with_confirmed(self.keyring, record.holder)
         self.save(replace(keyring, revoked=self._revocations_with(token)))
         if record in token.info.staged:
             yield from self.activate(token, record)

@@ -189,7 +189,7 @@ class Recover(Ceremony):
     def prepare(self) -> None:
         line = self._best()
         assert line is not None
-        believed, now = self._believed(line), self.context.clock()
+        believed = self._believed(line)
         keyring = self.context.keyring or Keyring(line.share_set)  # Signing may have gone on.
         marks = [mark for each in believed for mark in each.token.info.keys]
         # Where two keys claim one name, the one that has been used keeps it, then the one more tokens know.
@@ -200,7 +200,7 @@ class Recover(Ceremony):
         self.master = Master.combine(line.share_set, self.shares.values())
         keyring = keyring.with_handover(line.handover or Handover(line.share_set, ()))
         for each in believed:
-            keyring = keyring.with_confirmed(each.record.holder, now)
+            keyring = self.with_confirmed(keyring, each.record.holder)
         revoked = (
             one for each in believed for one in each.token.info.revoked if one.is_genuine(self._keyring_id)
         )

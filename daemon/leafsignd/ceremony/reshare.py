@@ -259,7 +259,7 @@ class Reshare(Gathering):
         if record in token.info.staged:
             yield from self.approve(token, record.holder.label)
             yield from self.activate(token, record)
-        self.save(self.keyring.with_confirmed(record.holder, self.context.clock()))
+        self.save(self.with_confirmed(self.keyring, record.holder))
         self._leavers.pop(token.identity, None)
         return record.holder, "is in force"
 
@@ -308,7 +308,7 @@ class Reshare(Gathering):
         )
         keyring = replace(keyring, holders=self.terms.holders)
         for holder in self._done[STAGE].values():
-            keyring = keyring.with_confirmed(holder, self.context.clock())
+            keyring = self.with_confirmed(keyring, holder)
         self.save(self.certified(keyring))
         self.notice(f"the new set ({successor}) is in force, and the old one can grant no more")
 

@@ -41,11 +41,27 @@ class Token:
     limits: m.Limits
     choices: Arrival
     user: str = ""
+    anchor: str = ""
     approved: bool = False
 
     def __str__(self) -> str:
         record = self.info.shown
         return f"token {quoted(record.holder.label) if record else short(self.identity)}"
+
+    @property
+    def anchored(self) -> bool:
+        return self.anchor == m.IN_TPM
+
+    def require_anchored(self) -> None:
+        if not self.anchored:
+            move = "" if self.anchor == m.MOVING else "serve it with `leafsign-token serve --tpm`, and "
+            raise TokenError(
+                f"{self} is not anchored in a TPM, and this signer's policy requires that",
+                f"{move}run `leafsign token check` to finish the move"
+                if self.info.has_pin
+                else "serve it with `leafsign-token serve --tpm`",
+                code="not-anchored",
+            )
 
     def require_room_for(self, keys: Iterable[Key]) -> None:
         self.require_room(

@@ -59,10 +59,13 @@ class Visit:
                 greeting.limits,
                 self._arrival,
                 user,
+                greeting.anchor,
             )
             self._running, self._round = (token, self._script(token)), self.ceremony.round
         token, script = self._running
         try:
+            if self.ceremony.context.anchored_only:  # At every step, since a reload may come between two.
+                token.require_anchored()
             step = self._resume(script, answer)
         except TokenError as error:
             self._record(token, f"refused: {error}")
@@ -82,6 +85,7 @@ class Visit:
     def _script(self, token: Token) -> Script[str]:
         self.ceremony.look(token)
         self._require_access()  # What the token knew may have made the terms weightier.
+        (self.ceremony.anchored.add if token.anchored else self.ceremony.anchored.discard)(token.identity)
         if self._arrival.only_look:
             return "was looked at"
         return (yield from self.ceremony.visit(token))
@@ -124,6 +128,7 @@ class Visit:
                 caller=self.caller.record(),
                 **who,
                 protocol=protocol,
+                anchored=token.anchored,
                 outcome=outcome,
             )
         self.ceremony.context.keeper.flush()

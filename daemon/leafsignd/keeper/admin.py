@@ -104,10 +104,9 @@ class Admin:
             and is_signed(record.commitment, challenge.value, shown.proof)
         ):
             raise BadInput("that proves no share of the current set", "run `leafsign token check` again")
-        if all(
-            each.time < int(challenge.made) for each in keyring.confirmed if each.index == record.holder.index
-        ):
-            self._service.stored.save(keyring.with_confirmed(record.holder, challenge.made))
+        times = [each.time for each in keyring.confirmed if each.index == record.holder.index]
+        time = max([challenge.made, *times])
+        self._service.stored.save(keyring.with_confirmed(record.holder, time, shown.anchored))
         return self.current_set(caller)
 
     def _catch_up(self) -> None:

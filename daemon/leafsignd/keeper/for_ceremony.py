@@ -2,13 +2,16 @@
 
 import json
 import re
+from collections.abc import Callable
 from concurrent.futures import Executor, Future
+from dataclasses import replace
 
 from leafsign_core.errors import BadInput, DaemonError
 from leafsign_core.lms.tree import Tree
 from leafsign_core.memory import Secret
 from leafsignd.audit_key import AuditKey
 from leafsignd.boundary.ceremony import Situation
+from leafsignd.config import Config
 from leafsignd.keeper.audit import AuditLog
 from leafsignd.keeper.signer import Signer
 from leafsignd.keeper.spare_trees import SecretTree, SpareTrees
@@ -26,8 +29,14 @@ class ForCeremony:
     """What the ceremony hands over waits here, and `take_effect` passes it on. `close` wipes the rest."""
 
     def __init__(
-        self, stored: StateFolder, log: AuditLog, signers: dict[bytes, Signer], builders: Executor
+        self,
+        stored: StateFolder,
+        log: AuditLog,
+        signers: dict[bytes, Signer],
+        builders: Executor,
+        config: Callable[[], Config],
     ) -> None:
+        self._config = config
         self._stored, self._log, self._signers, self._builders = stored, log, signers, builders
         self.if_abandoned: tuple[str, ...] = ()  # From its last report or save.
         self._told: Situation | None = None
@@ -37,9 +46,9 @@ class ForCeremony:
         self._audit_seed: Secret | None = None
 
     def situation(self) -> Situation | None:
-        told, now = self._told, Situation(self._stored.keyring, tuple(self._signers))
-        self._told = now
-        return None if told and told.keyring is now.keyring and told.unlocked == now.unlocked else now
+        now = Situation(self._stored.keyring, tuple(self._signers), self._config().require_anchored_tokens)
+        told, self._told = self._told, now
+        return None if told == now else now
 
     def keyring_id(self) -> bytes:
         if self._stored.keyring:
@@ -57,7 +66,7 @@ class ForCeremony:
     def save(self, keyring: Keyring, if_abandoned: tuple[str, ...]) -> None:
         self._stored.save(keyring)
         self.if_abandoned = if_abandoned
-        self._told = self._told and Situation(keyring, self._told.unlocked)
+        self._told = self._told and replace(self._told, keyring=keyring)
 
     def has_nodes(self, key: Key) -> bool:
         return bool(self._tops[key.id].result() if key.id in self._tops else self._load_top(key))

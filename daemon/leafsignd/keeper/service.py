@@ -46,7 +46,7 @@ class Service:
         self.signers: dict[bytes, Signer] = {}
         self.ceremonies = Ceremonies(
             start_ceremony,
-            lambda: ForCeremony(self.stored, self.log, self.signers, builders),
+            lambda: ForCeremony(self.stored, self.log, self.signers, builders, lambda: self.config),
             identity,
             self.log,
             clock,

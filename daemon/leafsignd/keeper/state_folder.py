@@ -11,7 +11,7 @@ from leafsign_core.storage import Damaged, Folder
 from leafsignd.keyring import Key, Keyring
 
 KEYRING = "keyring"
-VERSION = 2
+VERSION = 3
 _RECOVER = "run `leafsign recover` with a quorum of tokens; never copy an older file into place"
 
 
@@ -41,7 +41,7 @@ class _KeyringV1:
 class StateFolder:
     """`keyring` never runs ahead of the disk. It is None in an empty folder, and where `damage` says why.
 
-    A file of version 1 is read as it is, and becomes version 2 at the first write.
+    A file of an earlier version is read as it is, and gets this one at the first write.
     """
 
     def __init__(self, folder: Folder) -> None:
@@ -53,7 +53,7 @@ class StateFolder:
         if KEYRING in names:
             try:
                 version, body = folder.load(KEYRING, "keyring", VERSION)
-                old = version < VERSION
+                old = version == 1
                 self.keyring = (
                     codec.decode(_KeyringV1, body).upgraded() if old else codec.decode(Keyring, body)
                 )

@@ -35,6 +35,7 @@ def status(service: Service) -> dict[str, Any]:
             "certified": bool(keyring and keyring.certificate_of(service.signer_id)),
         },
         "front": {name: name in (service.confinement or ()) for name in MEANS},
+        "require_anchored_tokens": service.config.require_anchored_tokens,
         "keyring": keyring and _keyring(keyring),
         "keys": [_key(service, key) for key in keys],
         "warnings": [
@@ -89,6 +90,7 @@ def _keyring(keyring: Keyring) -> dict[str, object]:
     share_set = keyring.share_set
     labels = {holder.index: holder.label for holder in keyring.holders}
     times = {each.index: datetime.fromtimestamp(each.time, UTC).isoformat() for each in keyring.confirmed}
+    anchored = {each.index: each.anchored for each in keyring.confirmed}
     return {
         "id": share_set.keyring.hex(),
         "threshold": share_set.threshold,
@@ -97,7 +99,12 @@ def _keyring(keyring: Keyring) -> dict[str, object]:
         "survives_one_bad_token": survives_one_bad_token(share_set.threshold, share_set.shares),
         "tokens_certified": share_set.is_certified,
         "confirmations": [
-            {"share": index, "holder": labels.get(index), "confirmed": times.get(index)}
+            {
+                "share": index,
+                "holder": labels.get(index),
+                "confirmed": times.get(index),
+                "anchored": anchored.get(index),
+            }
             for index in range(1, share_set.shares + 1)
         ],
         "revoked_signers": [each.signer.hex() for each in keyring.revoked],
