@@ -61,7 +61,7 @@ def _open(folder: Folder, name: str, tcti: str | None) -> Flash:
     if tcti is None:
         return Flash(folder, name)
     try:
-        from leafsign_token.tpm.connection import Tpm
+        from leafsign_token.tpm.access import Tpm
         from leafsign_token.tpm.flash import AnchoredFlash
     except ImportError as error:
         raise TokenError(

@@ -19,7 +19,7 @@ def open_flash(system, folder, name, tpm):
     """A flash of either kind. `tpm` is a `Swtpm`, or None."""
     if tpm is None:
         return Flash(Folder(system, str(folder)), name)
-    from leafsign_token.tpm.connection import Tpm
+    from leafsign_token.tpm.access import Tpm
     from leafsign_token.tpm.flash import AnchoredFlash
 
     return AnchoredFlash(Folder(system, str(folder)), name, Tpm(tpm.tcti))
@@ -52,7 +52,9 @@ class Swtpm:
             "not-need-init,startup-clear",
             *self._options,
         ]
-        self._process = subprocess.Popen([self._program, "socket", "--tpm2", *sockets, *options], stderr=subprocess.DEVNULL)
+        self._process = subprocess.Popen(
+            [self._program, "socket", "--tpm2", *sockets, *options], stderr=subprocess.DEVNULL
+        )
         for each in (path, f"{path}.ctrl"):
             while not _listens(each):
                 assert self._process.poll() is None, "swtpm did not start"
@@ -88,7 +90,7 @@ class Swtpm:
     def fill(self):
         """Take all NV space, as other programs might. Returns their handles."""
         taken = []
-        for size in (2048, 256, 32, 1):
+        for size in (2048, 256, 1):
             while (
                 self.run(
                     "nvdefine", handle := hex(0x1800000 + len(taken)), "-s", size, check=False

@@ -29,7 +29,8 @@ from leafsign_core.link import messages as m
 from leafsign_core.storage import Folder
 from leafsign_token.flash import ANCHORED_VERSION, Contents, Flash, PinKey, Stretch, plain
 from leafsign_token.tpm import errors
-from leafsign_token.tpm.connection import Connection, Sealed, Tpm
+from leafsign_token.tpm.access import Tpm
+from leafsign_token.tpm.connection import Connection, Sealed
 from leafsign_token.tpm.indexes import Indexes, Missing, Overtaken, PinLock
 
 T = TypeVar("T")

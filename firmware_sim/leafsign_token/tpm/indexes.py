@@ -148,6 +148,8 @@ class Indexes:
             self.value = self._read(index)
         except TSS2_Exception as error:
             if error.error == TPM2_RC.BAD_AUTH:
+                # This raises if it was the session that was wrong, and not the password.
+                self._esys.nv_read_public(index, session1=self._tpm.session(TPMA_SESSION.AUDIT))
                 return False
             if error.error != TPM2_RC.NV_UNINITIALIZED:
                 raise
