@@ -1,30 +1,40 @@
 """`licences.py FOLDER`: prints the package's copyright file, with the licence of each library in FOLDER."""
 
+import re
 import sys
 from importlib.metadata import Distribution, distributions
 from pathlib import Path
 
-_NAMES = ("LICEN", "COPYING", "NOTICE")
 _HEADING = """\
 This package holds leafsign and, in /usr/lib/leafsign/packages, the libraries below.
-Each is listed with the licence files that it comes with.
+Each is listed with the licence files that it comes with. What is compiled into one,
+such as OpenSSL into cryptography, is listed in the sboms folder of its .dist-info.
 """
+_LICENCE_FILE = re.compile(r"\.dist-info/(.*/)?(LICEN[CS]E|COPYING|NOTICE)[^/]*$", re.IGNORECASE)
+_NOTICE = re.compile(r"^# *((?:\(C\)|Copyright|SPDX-License-Identifier:) .*)", re.MULTILINE)
 
 
-def licence_texts(library: Distribution, folder: Path) -> list[str]:
-    name = library.name.lower().replace("-", "_")
-    (metadata,) = (each for each in folder.glob("*.dist-info") if each.name.lower().startswith(f"{name}-"))
-    files = (each for each in sorted(metadata.rglob("*")) if each.name.upper().startswith(_NAMES))
-    return [each.read_text().strip() for each in files if each.is_file()]
+def licence(library: Distribution) -> str:
+    files = library.files or []
+    if texts := [each.read_text().strip() for each in files if _LICENCE_FILE.search(str(each))]:
+        return "\n\n".join(texts)
+    # pyserial's wheel has no licence file, but each source file names its authors and the licence.
+    sources = (each.read_text() for each in files if each.suffix == ".py" and ".." not in each.parts)
+    notices = sorted({" ".join(line.split()) for text in sources for line in _NOTICE.findall(text)})
+    if "SPDX-License-Identifier: BSD-3-Clause" not in notices:
+        sys.exit(f"make dist: {library.name} comes with no licence\nhint: teach {__file__} where to find it")
+    terms = Path("/usr/share/common-licenses/BSD").read_text().partition("\n\n")[2]
+    return "\n".join(
+        [*notices, "", "The terms, with these authors in place of the Regents:", "", terms.strip()]
+    )
 
 
-def main(folder: Path) -> None:
+def main(folder: str) -> None:
     print(_HEADING)
-    for library in sorted(distributions(path=[str(folder)]), key=lambda each: each.name.lower()):
+    for library in sorted(distributions(path=[folder]), key=lambda each: each.name.lower()):
         if library.name != "leafsign":
-            print(f"{'=' * 78}\n{library.name} {library.version}\n{'=' * 78}\n")
-            print(*licence_texts(library, folder), sep="\n\n", end="\n\n")
+            print(f"{'=' * 78}\n{library.name} {library.version}\n{'=' * 78}\n\n{licence(library)}\n")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(sys.argv[1])

@@ -61,7 +61,8 @@ def page(context: click.Context, section: str) -> Iterator[str]:
     yield from description(command)
     yield ".SH OPTIONS"
     for option in command.get_params(context):
-        if record := option.get_help_record(context):
+        record = option.get_help_record(context)
+        if record and (record[1] or isinstance(option, click.Option)):
             yield f".TP\n\\fB{roff(record[0])}\\fR\n{roff(record[1])}".rstrip()
     if children := list(subcommands(context)):
         yield ".SH COMMANDS"
