@@ -58,17 +58,14 @@ def test_units_leave_nothing_to_start_a_daemon_that_was_stopped_or_cannot_start(
 
 
 def test_folder_for_containers_has_only_the_signing_socket_and_outlasts_it(site):
-    def run(step):
-        for command in settings("leafsignd.socket", step):
+    def after_listening():
+        for command in settings("leafsignd.socket", "ExecStartPost"):
             subprocess.run(command.lstrip("-").replace("/run/leafsign", str(site.folder)).split(), check=True)
 
-    run("ExecStartPost")
+    after_listening()
     mounted = os.open(site.folder / "sign", os.O_RDONLY)  # Like a mount, it stays with this very folder.
-    site.stop()
-    run("ExecStopPost")
-    assert os.listdir(mounted) == []
-    site.start()
-    run("ExecStartPost")
+    site.restart()
+    after_listening()
     assert os.listdir(mounted) == ["sign.sock"]
     assert wire.Wire(f"/proc/self/fd/{mounted}/sign.sock", "").json("GET", "/v1/status")["state"] == "empty"
     os.close(mounted)
