@@ -1,7 +1,8 @@
 """What a release stored must open in every later one. The files in release-* are never to be rewritten.
 
 The first two are throwaway 2-of-3 keyrings, stopped halfway through a reshare to tokens 3 and 4, with token 0
-retired. The third has a summary, and the records of a batch.
+retired. The third has a summary, and the records of a batch. The fourth has tokens that are anchored in the
+emulator's state beside them: 0 wholly, with one wrong PIN counted, and 1 before its PIN has followed.
 """
 
 import json
@@ -19,6 +20,7 @@ from leafsignd.keeper.summary import Summary
 from leafsignd.policy import Caller, KeyPolicy, Policy
 from support.checker import Checker
 from support.site import Site
+from support.swtpm import Swtpm
 
 
 @pytest.fixture(params=["release-1", "release-2"])
@@ -77,3 +79,23 @@ def test_summary_gives_its_quota_and_its_batch():
         signature, _ = summary.retries.answer(summary.retries.find(0, "lot 1", 2), 2, "lot 1", {})
         leafsign.verify((stored / "default.pub").read_bytes(), b"c", signature)
         site.start().run("audit", "verify", "--public-key", stored / "audit.pem")
+
+
+def test_anchored_flash_opens_in_its_tpm():
+    stored = Path(__file__).parent / "release-4"
+    with Swtpm() as tpm, Site() as site:
+        tpm.reboot((stored / "tpm.state").read_bytes())
+        site.rack.tpm = tpm
+        shutil.copytree(stored / "state", site.state)
+        for flash in stored.glob("*.flash"):
+            shutil.copy(flash, site.folder)
+        assert [each["anchored"] for each in site.start().status()["keyring"]["confirmations"]] == [
+            True,
+            False,
+        ]
+        listed = json.loads(site.run("token", "list", *site.tokens(0, 1)[:4], "--json").stdout)
+        assert [(each["tries"], each["moving_to_tpm"]) for each in listed] == [(4, False), (5, True)]
+        site.unlock(1)
+        public_key, signature = (stored / "default.pub").read_bytes(), site.client.sign(b"new")
+        leafsign.verify(public_key, b"new", signature)
+        assert Checker().add(public_key, b"new", signature)[0] == 1

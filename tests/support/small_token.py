@@ -1,4 +1,4 @@
-"""The token program with other limits: `small_token.py FLASH_FILE LINK keys=8 shares=8 ...`."""
+"""The token program with other limits: `small_token.py FLASH_FILE LINK TCTI keys=8 shares=8 ...`. TCTI may be empty."""
 
 import os
 import sys
@@ -10,9 +10,10 @@ if __name__ == "__main__":
     from leafsign_core.storage import Folder
     from leafsign_token import flash, ports
     from leafsign_token.device import Device
+    from leafsign_token.main import _open
 
     flash.MEMORY_KIB = 8
-    flash_file, link, *settings = sys.argv[1:]
+    flash_file, link, tcti, *settings = sys.argv[1:]
     limits = Limits(**{name: int(value) for name, value in (each.split("=") for each in settings)})
     folder, name = os.path.split(flash_file)
-    ports.serve_link(Device(flash.Flash(Folder(os, folder), name), limits), link)
+    ports.serve_link(Device(_open(Folder(os, folder), name, tcti or None), limits), link)

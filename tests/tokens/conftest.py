@@ -1,4 +1,7 @@
-"""Each test of this folder runs on file tokens, and on tokens that are anchored in a TPM, unless it has no token."""
+"""Each test of this folder runs on file tokens, and on tokens that are anchored in a TPM.
+
+The protocol's vectors are the exception: they fix every byte of a file token's greeting.
+"""
 
 import pytest
 

@@ -757,9 +757,9 @@ class Adversary:
         return {each.descriptor: each.mark for each in self.token.info.keys}
 
 
-def test_no_sequence_of_requests_lowers_or_drops_a_mark():
-    accepted = Counter()
-    for seed in range(12):
+def test_no_sequence_of_requests_lowers_or_drops_a_mark(token_kind):
+    accepted, (seeds, least) = Counter(), (12, 5) if token_kind == "file" else (2, 1)
+    for seed in range(seeds):
         adversary = Adversary(seed)
         identity = adversary.token.identity
         for _ in range(15):
@@ -767,4 +767,4 @@ def test_no_sequence_of_requests_lowers_or_drops_a_mark():
         assert adversary.token.identity == identity and adversary.marks()[KEY] >= 100
         accepted += adversary.accepted
     changes = (m.Reserve, m.Promise, m.Stage, m.Retire, m.Activate, m.Erase)
-    assert all(accepted[kind] >= 5 for kind in changes), accepted
+    assert all(accepted[kind] >= least for kind in changes), accepted

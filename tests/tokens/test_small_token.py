@@ -17,11 +17,13 @@ from leafsign_core.terms import KeyTerms, NewSet, Proposal, Recipient
 from leafsign_token import flash
 from leafsignd.ceremony.backup import Backup
 from support.line import Line
-from support.raw import KEY, Keyring, Plugged, Visit, outcome, signer
+from support.raw import KEY, PIN, Keyring, Plugged, Visit, outcome, signer
 
 TESTS = Path(__file__).parents[1]
 SMALL = m.Limits(keys=8, shares=8, staged=2, revocations=8, packet_bytes=19_400)
 RING = Keyring()
+# The page's sizes are a file token's. Only the packets to it are the same with a TPM.
+COMPARED = {"file": slice(3), "tpm": slice(1)}
 
 
 @pytest.fixture(autouse=True)
@@ -38,6 +40,7 @@ def documented(row):
 
 def plug_in(site, *numbers, limits=SMALL):
     settings = [f"{name}={value}" for name, value in asdict(limits).items()]
+    settings.insert(0, site.rack.tpm.tcti if site.rack.tpm else "")
     for number in numbers:
         files = [site.rack.flash(number), site.rack.folder / f"token{number}"]
         command = [sys.executable, TESTS / "support/small_token.py", *files, *settings]
@@ -68,7 +71,7 @@ def longest_packet(recorded):
     return longest
 
 
-def test_small_tokens_go_through_init_unlock_and_reshare(site):
+def test_small_tokens_go_through_init_unlock_and_reshare(site, token_kind):
     def weigh_flash(frame):
         sizes.append(site.rack.flash(0).stat().st_size)
         return [frame]
@@ -92,7 +95,8 @@ def test_small_tokens_go_through_init_unlock_and_reshare(site):
     assert max(map(len, line.sent + line.received)) <= 8 << 10
     measured = [longest_packet(line.sent), longest_packet(line.received), max(sizes)]
     # The opener's user name and the clock's digits move these a little.
-    assert measured == pytest.approx(documented("Short names"), abs=40)
+    compared = COMPARED[token_kind]
+    assert measured[compared] == pytest.approx(documented("Short names")[compared], abs=40)
 
 
 def test_set_or_packets_too_big_for_a_token_change_no_token(site):
@@ -194,7 +198,9 @@ def filled_to_the_brim(limits):
     backup = Backup(bytes(32), old.set.serial, marks).split(1, 1)[0]
     approved("export", old)[0].signer(m.Deliver(backup))
     signers = tuple(bytes([number]) * 32 for number in range(m.MAX_SIGNERS))
-    token.flash.write(replace(token.flash.contents, info=replace(token.info, signers=signers)))
+    token.flash.write(
+        replace(token.flash.contents, info=replace(token.info, signers=signers)), token.flash.log_in(PIN)
+    )
     for serial in range(limits.staged):
         new = deal(1 + serial)
         visit = approved("reshare", old, new)[0]
@@ -204,9 +210,11 @@ def filled_to_the_brim(limits):
     return list(token.sizes)
 
 
-def test_small_token_has_room_for_the_longest_names_and_labels():
+def test_small_token_has_room_for_the_longest_names_and_labels(token_kind):
     assert SMALL.packet_bytes == SMALL.needed_packet_bytes
-    assert filled_to_the_brim(SMALL) == documented("Longest names")
+    assert (
+        filled_to_the_brim(SMALL)[COMPARED[token_kind]] == documented("Longest names")[COMPARED[token_kind]]
+    )
 
 
 @pytest.mark.parametrize(("keys", "shares"), [(1, 1), (1, 3), (20, 1), (256, 1), (1, 255)])
