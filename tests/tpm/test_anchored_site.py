@@ -5,14 +5,13 @@ import shutil
 
 import pytest
 
-from leafsign.tokens.conversation import converse
-from leafsign.tokens.port import Port
 from leafsign_core.errors import BadInput, TokenError
 from leafsign_core.terms import Proposal
 from leafsignd import config
 from support.checker import Checker
-from support.person import Nobody
+from support.quick import quick_crypto
 from support.site import Site
+from support.world import World
 
 
 def serve(site, number, tpm):
@@ -73,18 +72,16 @@ def test_policy_refuses_other_tokens_before_their_pin_and_an_earlier_copy_too(tp
         assert "not anchored" in site.run("unlock", *site.tokens(0, 1), status=7).stderr
 
 
-def test_policy_that_is_loaded_while_a_holder_reads_the_terms_applies_at_once():
-    class Slow(Nobody):
-        def show(self, *arguments, **options):
-            site.reload("require_anchored_tokens = true")
-
-    with Site() as site:
-        site.config.write_text("")
-        site.start().init()
+def test_policy_that_is_loaded_while_a_holder_types_the_pin_applies_at_once():
+    with quick_crypto():
+        world = World().init()
+        signer, token = world.signer, world.tokens[0]
+        visit = signer.steps(signer.open(Proposal("unlock")), token)
+        next(visit), next(visit)  # The greeting, and the answer to the first request after the PIN.
+        signer.service.reconfigure(config.Config(require_anchored_tokens=True))
         with pytest.raises(TokenError, match="not anchored"):
-            site.ceremony(Proposal("unlock"), 0, person=Slow())
-        with Port(str(site.rack.ports(0)[0])) as port:
-            assert converse(port).info.keys[0].mark == 0
+            list(visit)
+        assert token.info.keys[0].mark == 0 and not signer.ceremony.shares
 
 
 @pytest.mark.parametrize(

@@ -110,6 +110,7 @@ def check_that_one_state_goes_on(token, others, tpm, allowed):
     found, key = condition(token.flash)
     assert found in allowed
     marked(token.flash, key, 500)
+    assert len(tpm.handles()) == (2 if key else 1)  # No earlier PIN's index is left.
     identity, current = token.identity, token.disk.files["flash"].data
     for file in others:
         # A reset may be finished twice. That gives another blank token, not this one again.
