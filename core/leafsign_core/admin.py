@@ -167,12 +167,30 @@ def lapsed() -> TokenError:
 
 @dataclass(frozen=True)
 class CurrentSet:
-    """The signer's set, for commands that talk to a token without a ceremony."""
+    """The signer's set, for commands that talk to a token without a ceremony.
+
+    `anchored` are the identities of the holders' tokens that the signer has seen in a TPM.
+    """
 
     share_set: ShareSet
     holders: tuple[Holder, ...]
     keys: tuple[Descriptor, ...]
     challenge: bytes
+    anchored: tuple[bytes, ...] = codec.optional(())
+
+
+def to_prove(challenge: bytes, anchored: bool) -> bytes:
+    """What the share signs for a `ShareProof`, so that whoever passes it on cannot change `anchored`."""
+    return challenge + b" anchored" * anchored
+
+
+def copy_from_before_move(name: str) -> TokenError:
+    return TokenError(
+        f"{name} has been moved into a TPM, and this is a copy of its file from before that",
+        "destroy this copy, whose old marks could make a leaf sign twice; "
+        "present the anchored token, or replace it with `leafsign reshare`",
+        code="token-old-copy",
+    )
 
 
 @dataclass(frozen=True)

@@ -115,10 +115,9 @@ def _record_reader(kind: Any, named: bool) -> Callable[[Any], object]:
     mapping, wrong = _exactly(dict), f"invalid {kind.__name__}: its fields are {', '.join(fields)}"
 
     def read_named(value: Any) -> object:
-        value = {**_defaults(kind), **mapping(value)}
-        if value.keys() != fields.keys():
+        if mapping(value).keys() | _defaults(kind).keys() != fields.keys():
             raise BadInput(wrong)
-        return kind(**{name: field(value[name]) for name, field in fields.items()})
+        return kind(**{name: field(value[name]) for name, field in fields.items() if name in value})
 
     def read_listed(value: Any) -> object:
         if type(value) is not list or len(value) != len(fields):

@@ -63,7 +63,7 @@ class Key:
 
 @dataclass(frozen=True)
 class Confirmation:
-    """Share number `index` was last seen to be right at `time`, on a token that said it was `anchored`, or not."""
+    """Share number `index` was last seen to be right at `time`. Its token has said that it is `anchored`, or not."""
 
     index: int
     time: int
@@ -121,11 +121,17 @@ class Keyring:
     def marks(self) -> tuple[Mark, ...]:
         return tuple(Mark(key.descriptor, key.floor) for key in self.by_name.values())
 
+    @property
+    def anchored(self) -> tuple[bytes, ...]:
+        """The identities of the holders' tokens that have been seen in a TPM. No token ever leaves one."""
+        indexes = {each.index for each in self.confirmed if each.anchored}
+        return tuple(holder.identity for holder in self.holders if holder.index in indexes)
+
     def with_confirmed(self, holder: Holder, now: float, anchored: bool) -> "Keyring":
         """This holder's token has just shown that it has its share."""
         holders = self.holders if self.holder(holder.index) else (*self.holders, holder)
         others = (each for each in self.confirmed if each.index != holder.index)
-        latest = Confirmation(holder.index, int(now), anchored)
+        latest = Confirmation(holder.index, int(now), anchored or holder.identity in self.anchored)
         confirmed = sorted((*others, latest), key=lambda each: each.index)
         return replace(self, holders=holders, confirmed=tuple(confirmed))
 

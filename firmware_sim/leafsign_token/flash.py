@@ -139,6 +139,10 @@ class Flash:
                 )
             self._take(plain(version, body))
 
+    def read_back(self) -> None:
+        """As `reload`, but just after a write, while the session has the PIN."""
+        self.reload()
+
     def new_pin(self, pin: str) -> PinKey:
         """For a token that has none. It is stored with the first vault."""
         return PinKey(pin)

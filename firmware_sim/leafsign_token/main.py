@@ -69,10 +69,13 @@ def _open(folder: Folder, name: str, tcti: str | None) -> Flash:
             "install leafsign's Debian package, or libtss2-dev and then leafsign's extra: `pip install '.[tpm]'`",
         ) from None
     flash = AnchoredFlash(folder, name, Tpm(tcti))
+    if indexes := flash.indexes():
+        click.echo(f"leafsign-token: its NV indexes in the TPM are {indexes}", err=True)
     if flash.anchor == MOVING:
         click.echo(
             "leafsign-token: the flash is now tied to this TPM, and its PIN follows at the next right one\n"
-            "hint: run `leafsign token check` to finish the move, and destroy every copy of the file made before that",
+            "hint: run `leafsign token check` to finish the move, and destroy every copy of the file made before that; "
+            "if this file is itself a backup, it has old marks: do not use it",
             err=True,
         )
     return flash

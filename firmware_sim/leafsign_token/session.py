@@ -123,7 +123,7 @@ class Session(Gate):
         staged = (*(each for each in info.staged if each.share_set.id != new.id), request.record)
         need(len(staged) <= self._limits.staged and new.shares <= self._limits.shares, "full")
         self._write({**self._shares(), new.id: request.sealed}, staged=staged, signers=self._signers)
-        self._flash.reload()  # So that the signer gets back what the flash holds, not what was sent.
+        self._flash.read_back()  # So that the signer gets back what the flash holds, not what was sent.
         return m.Share(self._share(new.id))
 
     def _retire(self, request: m.Retire) -> None:

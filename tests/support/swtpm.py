@@ -1,9 +1,11 @@
 """A real TPM emulator on a Unix socket, with no resource manager, and `tpm2-tools` to look at it from outside."""
 
+import contextlib
 import importlib.util
 import os
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import tempfile
@@ -66,6 +68,14 @@ class Swtpm:
             self._process.kill()
             self._process.wait()
         self._process = None
+
+    @contextlib.contextmanager
+    def paused(self):
+        self._process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self._process.send_signal(signal.SIGCONT)
 
     def snapshot(self):
         return self._state.read_bytes()

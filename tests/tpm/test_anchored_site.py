@@ -5,12 +5,19 @@ import shutil
 
 import pytest
 
+from leafsign import wire
+from leafsign.ceremony.admin import Admin
+from leafsign.tokens.port import Port
+from leafsign_core.admin import ShareProof
 from leafsign_core.errors import BadInput, TokenError
+from leafsign_core.link import messages as m
 from leafsign_core.terms import Proposal
 from leafsignd import config
 from support.checker import Checker
 from support.quick import quick_crypto
+from support.raw import PIN, Visit
 from support.site import Site
+from support.swtpm import Swtpm
 from support.world import World
 
 
@@ -46,11 +53,10 @@ def test_move_shows_in_token_info_status_and_the_log(site, tpm):
     assert [", anchored" in line for line in lines] == [True, False, False]
 
 
-def test_policy_refuses_other_tokens_before_their_pin_and_an_earlier_copy_too(tpm):
+def test_policy_refuses_other_tokens_before_their_pin(tpm):
     with Site() as site:
         site.config.write_text("")
         site.start().init()
-        earlier = site.rack.flash(0).read_bytes()
         site.reload("require_anchored_tokens = true")
         assert "policy:   only tokens that say" in site.run("status").stdout
         serve(site, 0, tpm)
@@ -66,22 +72,49 @@ def test_policy_refuses_other_tokens_before_their_pin_and_an_earlier_copy_too(tp
         site.unlock()
         reshare = ["reshare", "--threshold", 2, "--shares", 2, *site.tokens(0, 1, new=(0, 3))]
         assert "not anchored" in site.run(*reshare, status=7).stderr
-        site.run("cancel", status=None)
-        site.rack.unplug(0)
-        site.rack.flash(0).write_bytes(earlier)
-        assert "not anchored" in site.run("unlock", *site.tokens(0, 1), status=7).stderr
 
 
-def test_policy_that_is_loaded_while_a_holder_types_the_pin_applies_at_once():
+def test_signer_that_has_seen_a_share_anchored_refuses_earlier_copies_with_no_policy(site, tpm):
+    earlier = site.init().rack.flash(0).read_bytes()
+    serve(site, 0, tpm)
+    site.run("token", "check", *site.tokens(0))
+    serve(site, 0, tpm)
+    assert " ".join(tpm.handles()).lower() in (site.folder / "tokens.log").read_text()
+    with Swtpm() as second:
+        for where in (None, second):
+            site.rack.unplug(0)
+            site.rack.flash(0).write_bytes(earlier)
+            serve(site, 0, where)
+            served = site.rack.flash(0).read_bytes()
+            for command in (["token", "check"], ["unlock"]):
+                said = site.run(*command, *site.tokens(0), status=7).stderr
+                assert "a copy of its file from before" in said and "--tpm" not in said
+            assert site.rack.flash(0).read_bytes() == served and anchored(site)[0]
+
+
+def test_whoever_passes_on_a_proof_cannot_call_its_token_anchored(site, monkeypatch):
+    monkeypatch.setenv("LEAFSIGN_ADMIN_SOCKET", site.init().env["LEAFSIGN_ADMIN_SOCKET"])
+    admin = Admin(wire.admin())
+    with Port(str(site.rack.ports(0)[0])) as port:
+        visit, current = Visit(port), admin.current_set()
+        visit.holder(m.Login(PIN))
+        proof = visit.holder(m.Prove(current.share_set.id, current.challenge)).proof
+    with pytest.raises(BadInput, match="proves no share"):
+        admin.confirm_share(ShareProof(visit.talk.info.in_force, proof, anchored=True))
+    assert admin.confirm_share(ShareProof(visit.talk.info.in_force, proof)).anchored == ()
+
+
+def test_policy_that_is_loaded_ends_a_ceremony_that_file_tokens_have_joined():
     with quick_crypto():
         world = World().init()
         signer, token = world.signer, world.tokens[0]
         visit = signer.steps(signer.open(Proposal("unlock")), token)
+        ceremony = signer.service.ceremonies.current
         next(visit), next(visit)  # The greeting, and the answer to the first request after the PIN.
         signer.service.reconfigure(config.Config(require_anchored_tokens=True))
-        with pytest.raises(TokenError, match="not anchored"):
+        with pytest.raises(TokenError, match="lapsed"):
             list(visit)
-        assert token.info.keys[0].mark == 0 and not signer.ceremony.shares
+        assert token.info.keys[0].mark == 0 and ceremony.report.view.failure.code == "not-anchored"
 
 
 @pytest.mark.parametrize(

@@ -172,6 +172,28 @@ def test_root_without_the_pin_cannot_pass_off_lower_marks(tpm):
     assert outcome(grant, token, dealt, b"b") == "altered"
 
 
+@pytest.mark.parametrize("tag", ["kept", "dropped"])
+def test_lower_marks_that_are_slipped_in_during_a_session_never_get_its_tag(tpm, monkeypatch, tag):
+    """A share that is staged is read back from the file, after the login has checked the state."""
+    token, dealt = enrolled(tpm)
+    flash, reload = token.flash, token.flash.reload
+    grant(token, dealt)
+    later = RING.deal(token.identity, 11)
+    visit = RING.visit(token).approve(RING.terms("reshare", dealt, later), PIN)
+
+    def swapped():
+        state = flash._state
+        low = replace(state.contents, info=replace(state.contents.info, keys=(Mark(KEY, 0),)))
+        flash._save(replace(state, contents=low, lock=state.lock if tag == "kept" else None))
+        reload()
+
+    monkeypatch.setattr(flash, "reload", swapped)
+    assert outcome(visit.signer, later.stage) == "altered"
+    assert outcome(visit.signer, m.Promise(dealt.id, b"a")) == "altered"
+    monkeypatch.undo()
+    assert outcome(grant, token, dealt, b"b") == ("altered" if tag == "kept" else "wrong-pin")
+
+
 def test_bus_carries_no_secret():
     from leafsign_token.tpm.indexes import Indexes
 
@@ -215,11 +237,13 @@ def test_damaged_file_is_named_and_untouched(tpm):
     token, _ = enrolled(tpm)
     file = codec.decode(File, Folder(token.disk, "/token").load("flash", "flash", 3)[1])
     flipped = file.key.private[:-1] + bytes([file.key.private[-1] ^ 1])
+    unknown_type = file.key.public[:2] + bytes([file.key.public[2] ^ 1]) + file.key.public[3:]
     for damaged in (
         replace(file, ciphertext=file.ciphertext[:-1]),
         replace(file, nonce=b""),
         replace(file, key=replace(file.key, public=b"\xff")),
         replace(file, key=replace(file.key, private=flipped)),
+        replace(file, key=replace(file.key, public=unknown_type)),
     ):
         disk = Disk()
         Folder(disk, "/token").save("flash", "flash", codec.encode(damaged), 3)

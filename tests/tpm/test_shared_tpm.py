@@ -1,15 +1,18 @@
 """A token is one guest of a TPM among others, and says what is wrong with its host."""
 
+import re
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from leafsign_core.errors import TokenError
 from leafsign_core.keyring import Span
 from leafsign_core.link import messages as m
 from support.anchored import RING, enrolled, grant, log_in, refusal
 from support.command import BIN
 from support.raw import PIN, Plugged, Visit, outcome
+from support.site import wait_until
 from support.swtpm import Swtpm
 from support.users import as_user, need_root
 
@@ -108,6 +111,37 @@ def test_tpm_that_the_user_may_not_open_is_named(tpm):
     tpm.folder.chmod(0o777)
     (tpm.folder / "tpmrm0").touch(0o600)
     assert "you may not open the TPM" in complaint(tpm.folder, f"device:{tpm.folder}/tpmrm0", *as_user(61004))
+
+
+@pytest.mark.parametrize("kind", ["device", "libtss2-tcti-device.so.0"])
+def test_file_that_is_named_as_the_tpm_is_not_written_to(tpm, tmp_path, kind):
+    (other := tmp_path / "other.flash").write_bytes(b"some other token's flash")
+    assert "not a character device" in complaint(tmp_path, f"{kind}:{other}")
+    assert other.read_bytes() == b"some other token's flash"
+
+
+def test_silent_tpm_is_named_and_waited_for(tpm, monkeypatch, caplog):
+    monkeypatch.setattr("leafsign_token.tpm.access.SILENCE_SECONDS", 0.05)
+    with ThreadPoolExecutor(1) as thread:
+        with tpm.paused():
+            starting = thread.submit(Plugged, tpm=tpm)
+            wait_until(lambda: "still waiting for the TPM" in caplog.text)
+        assert starting.result().info == m.Info()
+
+
+def test_lost_token_names_the_indexes_that_it_leaves_and_no_others(tpm):
+    def advised(files):
+        with pytest.raises(TokenError) as caught:
+            Plugged(files=files, tpm=tpm)
+        return re.findall(r"0x\w+", caught.value.hint)
+
+    other = enrolled(tpm)[0].flash.indexes().split()
+    token, dealt = enrolled(tpm)
+    own, older = token.flash.indexes().split(), token.disk.snapshot()
+    grant(token, dealt)
+    assert sorted(own + other) == [each.lower() for each in tpm.handles()] and advised(older) == own
+    tpm.run("nvundefine", own[1])
+    assert advised(token.disk.snapshot()) == own[:1]
 
 
 def test_tpm_that_goes_away_is_refused_until_it_is_back(tpm):

@@ -13,7 +13,7 @@ from leafsign.cli import terminal, token_facts
 from leafsign.cli.output import json_option, note, say, say_folded, say_json, say_table, warn
 from leafsign.tokens.conversation import Conversation, converse, require_fit_for_pin
 from leafsign.tokens.port import Port, candidates
-from leafsign_core.admin import CurrentSet, ShareProof
+from leafsign_core.admin import CurrentSet, ShareProof, copy_from_before_move, to_prove
 from leafsign_core.custody import ShareRecord
 from leafsign_core.errors import BadInput, LeafsignError, TokenError
 from leafsign_core.keyring import is_signed, short
@@ -89,11 +89,11 @@ def check(path: str | None, pin_file: str | None, as_json: bool) -> None:
         seen, current = converse(port), _current_set()
         record = _record_to_prove(seen, current)
         talk = _log_in(port, seen, pin_file, "check its share")[0]
-        # Our own challenge shows us; the daemon's shows the daemon.
-        challenges = [os.urandom(32), *([current.challenge] if current else [])]
-        proofs = [talk.ask(m.Prove(record.share_set.id, each), m.Proof).proof for each in challenges]
         # The right PIN has finished any move into a TPM, or the login would have been refused.
         anchored = talk.anchor in (m.IN_TPM, m.MOVING)
+        # Our own challenge shows us; the daemon's shows the daemon.
+        challenges = [os.urandom(32), *([to_prove(current.challenge, anchored)] if current else [])]
+        proofs = [talk.ask(m.Prove(record.share_set.id, each), m.Proof).proof for each in challenges]
     label, index = record.holder.label, record.holder.index
     if not is_signed(record.commitment, challenges[0], proofs[0]):
         raise TokenError(
@@ -271,7 +271,7 @@ def _record_to_prove(talk: Conversation, current: CurrentSet | None) -> ShareRec
 
 
 def _refuse_impostor(talk: Conversation, current: CurrentSet | None) -> None:
-    """A share of version 1 does not name its token, so only the daemon's record can."""
+    """Only the daemon's record shows an earlier copy, or names the token of a share of version 1."""
     record = talk.info.record_in(current.share_set.id) if current else None
     for holder in current.holders if current else ():
         if record and holder.index == record.holder.index and holder.identity != talk.identity:
@@ -280,6 +280,8 @@ def _refuse_impostor(talk: Conversation, current: CurrentSet | None) -> None:
                 "find the real one",
                 code="wrong-identity",
             )
+    if current and record and talk.identity in current.anchored and talk.anchor != m.IN_TPM:
+        raise copy_from_before_move(f"token {quoted(record.holder.label)}")
 
 
 def _log_in(

@@ -169,7 +169,10 @@ _REFUSALS = {
         "distrust the token's machine, and replace the token with `leafsign reshare`",
     ),
     "tpm": ("the token cannot use its TPM", "`leafsign-token` says why, in its own output or journal"),
-    "tpm-full": ("the token's TPM is full", "free an NV index that is no longer used, then present it again"),
+    "tpm-full": (
+        "the token's TPM is full",
+        "see the output or journal of `leafsign-token`, then present it again",
+    ),
     "malformed": ("the token did not understand the request", "check that its firmware is this release's"),
 }
 

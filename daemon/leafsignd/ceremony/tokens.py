@@ -54,12 +54,11 @@ class Token:
 
     def require_anchored(self) -> None:
         if not self.anchored:
-            move = "" if self.anchor == m.MOVING else "serve it with `leafsign-token serve --tpm`, and "
+            serve = "serve its current file, never a backup, with `leafsign-token serve --tpm`"
+            move = "" if self.anchor == m.MOVING else f"{serve}, and "
             raise TokenError(
                 f"{self} is not anchored in a TPM, and this signer's policy requires that",
-                f"{move}run `leafsign token check` to finish the move"
-                if self.info.has_pin
-                else "serve it with `leafsign-token serve --tpm`",
+                f"{move}run `leafsign token check` to finish the move" if self.info.has_pin else serve,
                 code="not-anchored",
             )
 

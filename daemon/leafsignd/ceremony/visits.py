@@ -7,7 +7,7 @@ import hmac
 import os
 from collections.abc import Callable
 
-from leafsign_core.admin import Answer, Arrival, Step, View, lapsed
+from leafsign_core.admin import Answer, Arrival, Step, View, copy_from_before_move, lapsed
 from leafsign_core.errors import NotAllowed, TokenError
 from leafsign_core.link import kem
 from leafsign_core.link import messages as m
@@ -64,8 +64,6 @@ class Visit:
             self._running, self._round = (token, self._script(token)), self.ceremony.round
         token, script = self._running
         try:
-            if self.ceremony.context.anchored_only:  # At every step, since a reload may come between two.
-                token.require_anchored()
             step = self._resume(script, answer)
         except TokenError as error:
             self._record(token, f"refused: {error}")
@@ -83,6 +81,11 @@ class Visit:
         return Step(self.name, "done", text=f"{token} {step}", view=self._view())
 
     def _script(self, token: Token) -> Script[str]:
+        context = self.ceremony.context
+        if context.keyring and token.identity in context.keyring.anchored and not token.anchored:
+            raise copy_from_before_move(str(token))
+        if context.anchored_only:
+            token.require_anchored()
         self.ceremony.look(token)
         self._require_access()  # What the token knew may have made the terms weightier.
         (self.ceremony.anchored.add if token.anchored else self.ceremony.anchored.discard)(token.identity)

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, replace
 
-from leafsign_core.admin import Answer, Arrival, CurrentSet, Opening, ShareProof, Step, View, lapsed
+from leafsign_core.admin import Answer, Arrival, CurrentSet, Opening, ShareProof, Step, View, lapsed, to_prove
 from leafsign_core.errors import BadInput, NotAllowed
 from leafsign_core.keyring import is_signed, short
 from leafsignd.keeper.ceremonies import Ceremony
@@ -84,9 +84,8 @@ class Admin:
         challenge = self._challenges.get(caller.uid)
         if challenge is None or not 0 <= now - challenge.made < CHALLENGE_SECONDS:
             challenge = self._challenges[caller.uid] = _Challenge(b"leafsign check 2" + os.urandom(16), now)
-        return CurrentSet(
-            keyring.share_set, keyring.holders, tuple(key.descriptor for key in keyring.keys), challenge.value
-        )
+        keys = tuple(key.descriptor for key in keyring.keys)
+        return CurrentSet(keyring.share_set, keyring.holders, keys, challenge.value, keyring.anchored)
 
     def confirm_share(self, caller: Caller, shown: ShareProof) -> CurrentSet:
         """A share counts as confirmed at the time when its challenge was made, however often it is shown."""
@@ -101,7 +100,7 @@ class Admin:
             and record.share_set == keyring.share_set
             and record.is_genuine()
             and holder in (None, record.holder)
-            and is_signed(record.commitment, challenge.value, shown.proof)
+            and is_signed(record.commitment, to_prove(challenge.value, shown.anchored), shown.proof)
         ):
             raise BadInput("that proves no share of the current set", "run `leafsign token check` again")
         times = [each.time for each in keyring.confirmed if each.index == record.holder.index]

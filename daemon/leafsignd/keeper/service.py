@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 
 from leafsign_core.admin import Opening
-from leafsign_core.errors import LeafsignError, Locked
+from leafsign_core.errors import LeafsignError, Locked, TokenError
 from leafsign_core.link import kem
 from leafsign_core.storage import Folder, StorageError
 from leafsignd.boundary.signing import Order
@@ -121,7 +121,11 @@ class Service:
         self.failure, self._active_at = "", self.clock()
 
     def reconfigure(self, config: Config) -> None:
+        stricter = config.require_anchored_tokens and not self.config.require_anchored_tokens
         self.config, self.log.file_bytes = config, config.limits.audit_file_bytes
+        if stricter and self.ceremonies.current and self.ceremonies.current.state == "open":
+            cause = "the policy now requires anchored tokens, and others may have taken part"
+            self.ceremonies.end("failed", TokenError(cause, "start it again", code="not-anchored"))
         self.log.append("reload")
         self.log.flush()
 

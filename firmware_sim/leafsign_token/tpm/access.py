@@ -7,20 +7,25 @@ emulator has none, so there tokens take turns, and clear up after one that was k
 import contextlib
 import errno
 import hashlib
+import logging
 import os
 import socket
+import threading
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar
 
 import tpm2_pytss as tss
 from tpm2_pytss import TPM2_RC, TSS2_Exception
 
+from leafsign_core.text import printable
 from leafsign_token.tpm import errors
 from leafsign_token.tpm.connection import ROOT_MARK, Connection, listed
 
 T = TypeVar("T")
 TURN_SECONDS = 8.0
+SILENCE_SECONDS = 10.0
 PATIENCE_SECONDS = 2.0  # For other programs to make room, and as long again after clearing up.
 _BUSY = (TPM2_RC.OBJECT_MEMORY, TPM2_RC.SESSION_MEMORY, TPM2_RC.SESSION_HANDLES, TPM2_RC.EXCLUSIVE)
 
@@ -29,11 +34,12 @@ class Tpm:
     def __init__(self, tcti: str) -> None:
         os.environ["TSS2_LOG"] = "all+none"  # At its higher levels, the TSS logs secrets.
         self._tcti = tcti
-        self._kind, _, self._place = tcti.partition(":")
+        name, _, self._place = tcti.partition(":")
+        self._kind = name.rpartition("libtss2-tcti-")[2].partition(".")[0]  # It may be a library's file name.
 
     def run(self, job: Callable[[Connection], T]) -> T:
         """If the TPM has no room just now, or another program's command gets in the way, `job` starts again."""
-        with self._turn():
+        with self._turn(), self._naming_silence():
             for _ in range(2):
                 for _ in _for(PATIENCE_SECONDS):
                     try:
@@ -58,15 +64,25 @@ class Tpm:
                 raise errors.busy(self._tcti)
             yield
 
+    @contextlib.contextmanager
+    def _naming_silence(self) -> Iterator[None]:
+        """The TSS waits for ever, and a command that was sent cannot be called back."""
+        said = f"still waiting for the TPM at {printable(self._tcti)}\nhint: if it stays silent, restart it"
+        timer = threading.Timer(SILENCE_SECONDS, logging.getLogger("leafsign-token").warning, [said])
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
     def _open(self) -> Any:
         if not self._kind:  # The TSS would go looking for one.
             raise errors.unreachable(repr(self._tcti), "that names no kind of TPM")
-        if (
-            self._kind == "device"
-            and os.path.exists(self._place)
-            and not os.access(self._place, os.R_OK | os.W_OK)
-        ):
-            raise errors.forbidden(self._place)
+        if self._kind == "device" and os.path.exists(self._place):
+            if not os.access(self._place, os.R_OK | os.W_OK):
+                raise errors.forbidden(self._place)
+            if not Path(self._place).is_char_device():  # The TSS would write its command into a file.
+                raise errors.unreachable(self._tcti, "that is not a character device")
         try:
             return tss.ESAPI(self._tcti)
         except (RuntimeError, ValueError) as error:
@@ -75,9 +91,8 @@ class Tpm:
     def _explain(self, error: Any) -> Exception:
         if error.error == TPM2_RC.NV_SPACE:
             return errors.full(self._tcti)
-        if (
-            error.error == TPM2_RC.BAD_AUTH
-        ):  # Where another password may be wrong, the caller has caught this.
+        # Where another password may be wrong, the caller has caught this.
+        if error.error == TPM2_RC.BAD_AUTH:
             return errors.owned(self._tcti)
         return errors.failed(self._tcti, str(error))
 

@@ -71,7 +71,7 @@ class Connection:
         try:
             return self._flushed_later(self.esys.load(self._root, private, public, session1=self.session()))
         except TSS2_Exception as error:
-            if error.parameter:
+            if error.parameter or error.rc & tss.TSS2_RC.RC_LAYER_MASK == tss.TSS2_RC.MU_RC_LAYER:
                 raise BadInput("invalid sealed object") from None
             raise
 
@@ -102,9 +102,8 @@ def handles(esys: Any, first: int, count: int) -> list[int]:
 
 
 def listed(esys: Any, first: int, most: int) -> list[int]:
-    _, answer = esys.get_capability(
-        tss.TPM2_CAP.HANDLES, first, most
-    )  # Its parts live only as long as it does.
+    # The answer's parts live only as long as it does.
+    _, answer = esys.get_capability(tss.TPM2_CAP.HANDLES, first, most)
     return [int(each) for each in answer.data.handles]
 
 

@@ -40,7 +40,8 @@ def owned(tcti: str) -> FlashError:
 def full(tcti: str) -> FlashError:
     return FlashError(
         f"the TPM at {tcti} is full: it has no room for another NV index",
-        "free one that is no longer used (`tpm2_nvreadpublic` lists them), or use another TPM",
+        "use another TPM, or free an index whose owner you know; removing a token's, which it names as it starts, "
+        "destroys that token",
         code="tpm-full",
     )
 
@@ -61,20 +62,24 @@ def other_tpm(path: str) -> FlashError:
     )
 
 
-def older_copy(path: str) -> FlashError:
+def older_copy(path: str, indexes: str) -> FlashError:
     return FlashError(
         f"{path} is an older copy of its token's flash; it is untouched",
-        f"put the current file back; if that is lost, {_REPLACE}",
+        f"put the current file back; if that is lost, {_REPLACE}{_freeing(indexes)}",
         code="old-copy",
     )
 
 
-def freed(path: str) -> FlashError:
+def freed(path: str, indexes: str) -> FlashError:
     return FlashError(
         f"{path} is an older copy of a token that has been reset, or its index was removed from the TPM",
-        f"put the current file back; if this is the current one, {_REPLACE}",
+        f"put the current file back; if this is the current one, {_REPLACE}{_freeing(indexes)}",
         code="old-copy",
     )
+
+
+def _freeing(indexes: str) -> str:
+    return indexes and f"; only once it is replaced, free its NV indexes with `tpm2_nvundefine`: {indexes}"
 
 
 def altered(path: str) -> FlashError:

@@ -11,6 +11,7 @@ Invariants:
 - After a power cut, the file has the state for the anchor's value.
 - A file that has no such state is never written.
 - Once the TPM has the PIN, a state is genuine only with a tag that takes the PIN to make.
+- The login checks that tag. From then on, the session takes no state from the file but one that it wrote.
 - A blank token has no index, unless its first share was cut short.
 """
 
@@ -97,11 +98,21 @@ class AnchoredFlash(Flash):
     def anchor(self) -> str:
         return m.MOVING if self.contents.vault and not self._state.lock else m.IN_TPM
 
+    def indexes(self) -> str:
+        """The handles of its NV indexes, for people. Empty if it has none."""
+        return self._run(Indexes.listing)
+
     def reload(self) -> None:
         with self._reading():
             version, body = self._load()
             states = self._decrypt(body) if version == ANCHORED_VERSION else (State(plain(version, body)),)
         self._run(lambda indexes: self._resume(indexes, states, version), states[0])
+
+    def read_back(self) -> None:
+        written = self._state
+        self.reload()
+        if self._state != written:
+            raise errors.altered(self._path)
 
     def new_pin(self, pin: str) -> PinKey:
         return TpmPinKey(pin)
@@ -207,10 +218,9 @@ class AnchoredFlash(Flash):
             indexes = Indexes(tpm, (state or self._state).contents.identity_seed)
             try:
                 return job(indexes)
-            except Overtaken:
-                raise (errors.older_copy if indexes.value else errors.freed)(self._path) from None
-            except Missing:
-                raise errors.freed(self._path) from None
+            except (Overtaken, Missing) as error:
+                older = isinstance(error, Overtaken) and indexes.value
+                raise (errors.older_copy if older else errors.freed)(self._path, indexes.listing()) from None
 
         return self._tpm.run(with_indexes)
 

@@ -110,12 +110,13 @@ class Indexes:
             raise
         return self._tpm.unseal(loaded, policy)
 
+    def listing(self) -> str:
+        return " ".join(hex(each) for each in (self._block, *self._pins()) if each)
+
     def free_pins(self, keep: PinLock | None) -> None:
-        for handle in handles(self._esys, self._block + 1, _BLOCK - 1) if self._block else ():
+        for handle, index in self._pins().items():
             if keep is None or handle != keep.handle:
-                index = self._esys.tr_from_tpmpublic(handle)
-                if self._esys.nv_read_public(index)[0].nvPublic.attributes & ~TPMA_NV.WRITTEN == _PIN:
-                    self._esys.nv_undefine_space(index)
+                self._esys.nv_undefine_space(index)
 
     def free(self) -> None:
         """The anchor goes last: it is what shows that the block is this token's."""
@@ -134,6 +135,15 @@ class Indexes:
             self._define_pin(b"", bytes(32))
         finally:
             self.free()
+
+    def _pins(self) -> dict[int, Any]:
+        """Another program may have taken a handle of the block since."""
+        in_block = handles(self._esys, self._block + 1, _BLOCK - 1) if self._block else ()
+        return {
+            handle: index
+            for handle, index in zip(in_block, map(self._esys.tr_from_tpmpublic, in_block), strict=True)
+            if self._esys.nv_read_public(index)[0].nvPublic.attributes & ~TPMA_NV.WRITTEN == _PIN
+        }
 
     def _take_if_ours(self, block: int) -> bool:
         index = self._esys.tr_from_tpmpublic(block)
