@@ -3,6 +3,7 @@
 import grp
 import os
 import subprocess
+import termios
 
 import pytest
 
@@ -86,3 +87,12 @@ def test_command_that_waits_says_that_a_port_is_busy_and_goes_on_once_it_is_free
         assert "let that one finish" in said
         other.close()
         assert waiting.wait(60) == 0
+
+
+def test_line_that_takes_no_more_bytes_is_a_silent_token_and_not_an_unplugged_one():
+    """So is the port of a board whose token has stopped."""
+    near, far = os.openpty()
+    with open(near), open(far), Port(os.ttyname(far)) as port, pytest.raises(TokenError) as caught:
+        termios.tcflow(far, termios.TCOOFF)
+        port.hello(0.1)
+    assert caught.value.code == "no-answer"

@@ -7,6 +7,7 @@ import os
 import select
 import stat
 import termios
+import threading
 import time
 from collections.abc import Iterator
 
@@ -22,6 +23,7 @@ BAUD = 115200
 HELLO_SECONDS = 5.0  # A board that resets when its port is opened has this long to boot.
 REPLY_SECONDS = 15.0
 QUIET_SECONDS = 0.5
+CLOSE_SECONDS = 2.0
 _BYTE_SECONDS = 10 / BAUD
 
 
@@ -78,7 +80,7 @@ class Port:
         self.path, self.version = path, frames.VERSION
         self._reader = frames.FrameReader(v1.MAX_FRAME)
         try:
-            self._serial = serial.Serial(path, BAUD, timeout=0, write_timeout=REPLY_SECONDS, exclusive=True)
+            self._serial = serial.Serial(path, BAUD, timeout=0, exclusive=True)
         except (OSError, termios.error, ValueError) as error:
             raise _not_opened(path, error) from None
 
@@ -89,8 +91,14 @@ class Port:
         self.close()
 
     def close(self) -> None:
-        with contextlib.suppress(OSError, termios.error):
-            self._serial.close()
+        """If nothing has read what was sent, the kernel takes 30 seconds over this. No command waits for that."""
+
+        def close() -> None:
+            with contextlib.suppress(OSError, termios.error):
+                self._serial.close()
+
+        (closing := threading.Thread(target=close, daemon=True)).start()
+        closing.join(CLOSE_SECONDS)
 
     def hello(self, seconds: float = HELLO_SECONDS) -> bytes:
         """The token's offer, which begins a new channel. A token answers any frame in its own version."""
@@ -112,11 +120,14 @@ class Port:
         encoded = request.encode()
         deadline = time.monotonic() + seconds + len(encoded) * _BYTE_SECONDS
         try:
+            self._serial.write_timeout = deadline - time.monotonic()
             while time.monotonic() < deadline:
                 self._serial.write(encoded)
                 for frame in self._listen(deadline, len(encoded)):
                     if (frame.direction, frame.tag) == (frames.TO_HOST, request.tag):
                         return frame
+        except serial.SerialTimeoutException:
+            pass  # It is plugged in, but nothing reads its end of the line.
         except (OSError, termios.error):
             raise TokenError(
                 f"the token on {self.path} was unplugged", "plug it in and present it again", code="unplugged"
