@@ -57,6 +57,7 @@ def tamper(site, number, change):
     forged = Flash(Folder(os, str(site.rack.folder)), "forged")
     forged.write(replace(contents, vault=PinKey(PIN).seal(key.open(contents.vault))))
     (site.rack.folder / "forged").rename(site.rack.flash(number))
+    flash_of(site, number).log_in(PIN)  # With a TPM, this finishes its move back in.
 
 
 def with_a_wrong_share(contents, key):
