@@ -118,9 +118,10 @@ class Port:
         """Send until the reply comes. A token answers a repeated frame from memory, without running it again."""
         request = Frame(frames.TO_TOKEN, os.urandom(4), packet, self.version)
         encoded = request.encode()
-        deadline = time.monotonic() + seconds + len(encoded) * _BYTE_SECONDS
+        allowed = seconds + len(encoded) * _BYTE_SECONDS
+        deadline = time.monotonic() + allowed
         try:
-            self._serial.write_timeout = deadline - time.monotonic()
+            self._serial.write_timeout = allowed
             while time.monotonic() < deadline:
                 self._serial.write(encoded)
                 for frame in self._listen(deadline, len(encoded)):
