@@ -169,14 +169,14 @@ def lapsed() -> TokenError:
 class CurrentSet:
     """The signer's set, for commands that talk to a token without a ceremony.
 
-    `anchored` are the identities of the holders' tokens that the signer has seen in a TPM.
+    `anchored` are the numbers of the shares that the signer has seen in a TPM.
     """
 
     share_set: ShareSet
     holders: tuple[Holder, ...]
     keys: tuple[Descriptor, ...]
     challenge: bytes
-    anchored: tuple[bytes, ...] = codec.optional(())
+    anchored: tuple[int, ...] = codec.optional(())
 
 
 def to_prove(challenge: bytes, anchored: bool) -> bytes:

@@ -122,16 +122,18 @@ class Keyring:
         return tuple(Mark(key.descriptor, key.floor) for key in self.by_name.values())
 
     @property
-    def anchored(self) -> tuple[bytes, ...]:
-        """The identities of the holders' tokens that have been seen in a TPM. No token ever leaves one."""
-        indexes = {each.index for each in self.confirmed if each.anchored}
-        return tuple(holder.identity for holder in self.holders if holder.index in indexes)
+    def anchored(self) -> tuple[int, ...]:
+        """The numbers of the shares that have been seen in a TPM. No token ever leaves one.
+
+        Not identities: the holder of a share of version 1 could claim another token's.
+        """
+        return tuple(each.index for each in self.confirmed if each.anchored)
 
     def with_confirmed(self, holder: Holder, now: float, anchored: bool) -> "Keyring":
         """This holder's token has just shown that it has its share."""
         holders = self.holders if self.holder(holder.index) else (*self.holders, holder)
         others = (each for each in self.confirmed if each.index != holder.index)
-        latest = Confirmation(holder.index, int(now), anchored or holder.identity in self.anchored)
+        latest = Confirmation(holder.index, int(now), anchored or holder.index in self.anchored)
         confirmed = sorted((*others, latest), key=lambda each: each.index)
         return replace(self, holders=holders, confirmed=tuple(confirmed))
 

@@ -2,13 +2,14 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
 
 from leafsign import wire
 from leafsign.ceremony.admin import Admin
 from leafsign.tokens.port import Port
-from leafsign_core.admin import ShareProof
+from leafsign_core.admin import ShareProof, to_prove
 from leafsign_core.errors import BadInput, TokenError
 from leafsign_core.link import messages as m
 from leafsign_core.terms import Proposal
@@ -16,6 +17,7 @@ from leafsignd import config
 from support.checker import Checker
 from support.quick import quick_crypto
 from support.raw import PIN, Visit
+from support.release import MixedSite, released_keyring
 from support.site import Site
 from support.swtpm import Swtpm
 from support.world import World
@@ -102,6 +104,24 @@ def test_whoever_passes_on_a_proof_cannot_call_its_token_anchored(site, monkeypa
     with pytest.raises(BadInput, match="proves no share"):
         admin.confirm_share(ShareProof(visit.talk.info.in_force, proof, anchored=True))
     assert admin.confirm_share(ShareProof(visit.talk.info.in_force, proof)).anchored == ()
+
+
+def test_holder_cannot_have_the_token_of_another_taken_for_an_earlier_copy(monkeypatch):
+    """A share of version 1 does not name its token, so its holder can claim any identity for it."""
+    with MixedSite() as site:
+        site.load(released_keyring()[0]).upgrade().lose_disk().run("recover", *site.tokens(0, 1))
+        monkeypatch.setenv("LEAFSIGN_ADMIN_SOCKET", site.env["LEAFSIGN_ADMIN_SOCKET"])
+        admin = Admin(wire.admin())
+        with Port(str(site.rack.ports(2)[0])) as port:
+            visit, current = Visit(port), admin.current_set()
+            visit.holder(m.Login(PIN))
+            proof = visit.holder(m.Prove(current.share_set.id, to_prove(current.challenge, True))).proof
+        own = visit.talk.info.in_force
+        claimed = replace(own, holder=replace(own.holder, identity=current.holders[0].identity))
+        admin.confirm_share(ShareProof(claimed, proof, anchored=True))
+        site.run("token", "check", *site.tokens(0))
+        site.unlock(tokens=(0, 1))
+        assert anchored(site) == [False, False, True]
 
 
 def test_policy_that_is_loaded_ends_a_ceremony_that_file_tokens_have_joined():

@@ -280,7 +280,7 @@ def _refuse_impostor(talk: Conversation, current: CurrentSet | None) -> None:
                 "find the real one",
                 code="wrong-identity",
             )
-    if current and record and talk.identity in current.anchored and talk.anchor != m.IN_TPM:
+    if current and record and record.holder.index in current.anchored and talk.anchor != m.IN_TPM:
         raise copy_from_before_move(f"token {quoted(record.holder.label)}")
 
 

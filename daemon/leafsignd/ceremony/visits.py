@@ -81,10 +81,11 @@ class Visit:
         return Step(self.name, "done", text=f"{token} {step}", view=self._view())
 
     def _script(self, token: Token) -> Script[str]:
-        context = self.ceremony.context
-        if context.keyring and token.identity in context.keyring.anchored and not token.anchored:
+        keyring = self.ceremony.context.keyring
+        record = token.info.record_in(keyring.share_set.id) if keyring else None
+        if keyring and record and record.holder.index in keyring.anchored and not token.anchored:
             raise copy_from_before_move(str(token))
-        if context.anchored_only:
+        if self.ceremony.context.anchored_only:
             token.require_anchored()
         self.ceremony.look(token)
         self._require_access()  # What the token knew may have made the terms weightier.
