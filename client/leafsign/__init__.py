@@ -1,4 +1,4 @@
-"""Sign firmware through a leafsign daemon, and verify LMS/HSS signatures. See docs/api.md."""
+"""Sign firmware through a leafsign daemon, and verify LMS/HSS signatures. See docs/reference/api.md."""
 
 from typing import TYPE_CHECKING, Any
 

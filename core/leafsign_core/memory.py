@@ -1,4 +1,4 @@
-"""Keeping secrets out of swap, core dumps and debuggers. docs/safety.md says what Python cannot promise."""
+"""Keeping secrets out of swap, core dumps and debuggers. docs/reference/safety.md says what Python cannot promise."""
 
 import ctypes
 import mmap

@@ -44,7 +44,7 @@ WantedBy=multi-user.target
 
 def manual(page, heading):
     """The `sh` blocks under a heading."""
-    section = (ROOT / "docs" / page).read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    section = (ROOT / "docs/operators" / page).read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
     blocks = "".join(re.findall(r"```sh\n(.*?)```", section, re.S))
     assert blocks
     return blocks
@@ -56,7 +56,7 @@ def runbook(heading):
 
 
 def install(guest, options=""):
-    command = re.search(r"^apt install \./.*", (ROOT / "docs/install.md").read_text(), re.M)[0]
+    command = re.search(r"^apt install \./.*", (ROOT / "docs/operators/install.md").read_text(), re.M)[0]
     guest.run(f"cd /outside; {command} --yes -o Dpkg::Use-Pty=0 {options}")
 
 

@@ -184,7 +184,7 @@ def test_an_install_by_hand_is_named_and_the_manual_clears_it(fresh):
     warning = fresh.install().partition("installed by hand")[2]
     assert all(f"  {path}\n" in warning.replace("\r", "") for path in by_hand)
 
-    section = (ROOT / "docs/install.md").read_text().partition("# From an install by hand")[2]
+    section = (ROOT / "docs/operators/install.md").read_text().partition("# From an install by hand")[2]
     recipe = re.sub("systemctl (stop|start) .*", "", section.split("```")[1])  # Nothing runs in a chroot.
     assert "installed by hand" not in fresh.run(recipe)
     assert fresh.run("command -v leafsignd") == "/usr/bin/leafsignd\n"

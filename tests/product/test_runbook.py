@@ -1,4 +1,4 @@
-"""Runs the commands of docs/runbook.md as they are written."""
+"""Runs the commands of docs/operators/runbook.md as they are written."""
 
 import os
 import re
@@ -11,7 +11,7 @@ from support.site import Site
 
 
 def blocks(heading):
-    section = (ROOT / "docs/runbook.md").read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    section = (ROOT / "docs/operators/runbook.md").read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
     return re.findall(r"```sh\n(.*?)```", section, re.S)
 
 

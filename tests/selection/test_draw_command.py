@@ -60,7 +60,7 @@ def test_run_prints_the_rfcs_example():
 
 
 def test_the_manuals_commands_work():
-    manual = (ROOT / "docs" / "selection.md").read_text()
+    manual = (ROOT / "docs/operators/selection.md").read_text()
     env = {**os.environ, "PATH": f"{BIN}:{os.environ['PATH']}"}
     record, shown = Path("holders.json"), ""
     for block in re.findall(r"```sh\n(.*?)```", manual, re.S):

@@ -1,4 +1,4 @@
-"""docs/token-protocol.md, written out from its words. It imports nothing of leafsign's, and no CBOR or COBS."""
+"""The token protocol, written out from its page's words. It imports nothing of leafsign's, and no CBOR or COBS."""
 
 import hashlib
 import hmac

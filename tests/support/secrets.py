@@ -26,7 +26,7 @@ def share_of(site, number):
 
 
 def derive(master, label, size):
-    """docs/formats.md's derivation, written out apart from the daemon's."""
+    """docs/reference/formats.md's derivation, written out apart from the daemon's."""
     key = hmac.digest(bytes(32), master, hashlib.sha256)
     return hmac.digest(key, b"leafsign 1 " + label + b"\1", hashlib.sha256)[:size]
 

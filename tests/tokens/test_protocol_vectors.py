@@ -1,4 +1,4 @@
-"""docs/token-protocol.md against leafsign, and against a second implementation of its words."""
+"""docs/reference/token-protocol.md against leafsign, and against a second implementation of its words."""
 
 import dataclasses
 import functools
@@ -26,7 +26,7 @@ from support import second_host as second
 from support.raw import Plugged
 from support.second_host import cbor, public_of, run, sha256
 
-PAGE = (Path(__file__).parents[2] / "docs/token-protocol.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/reference/token-protocol.md").read_text()
 
 TAG, LONG_PACKET = bytes([1, 2, 3, 4]), run(0x44, 16001)
 TOKEN_SEED, SIGNER_SEED, CHANNEL_SEED = run(0x00, 96), run(0x80, 96), run(0x60, 96)

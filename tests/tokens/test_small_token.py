@@ -1,4 +1,4 @@
-"""Tokens at both ends of their limits. The sizes that docs/token-protocol.md gives are measured here."""
+"""Tokens at both ends of their limits. The sizes that docs/reference/token-protocol.md gives are measured here."""
 
 import re
 import subprocess
@@ -33,7 +33,7 @@ def cheap_pins(monkeypatch):
 
 def documented(row):
     """The figures in the row of the page's table that starts with these words."""
-    page = (TESTS.parent / "docs/token-protocol.md").read_text()
+    page = (TESTS.parent / "docs/reference/token-protocol.md").read_text()
     cells = re.search(rf"^\| {row}[^|]*\|(.*)\|$", page, re.MULTILINE)[1]
     return [int(cell.replace(",", "")) for cell in cells.split("|")]
 

@@ -1,4 +1,4 @@
-"""Anchored tokens as operators meet them: real processes, and the commands of docs/tpm.md."""
+"""Anchored tokens as operators meet them: real processes, and the commands of docs/operators/tpm.md."""
 
 import json
 import shutil

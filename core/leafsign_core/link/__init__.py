@@ -1,1 +1,1 @@
-"""Frames, handshake and messages between a host and a token (docs/token-protocol.md)."""
+"""Frames, handshake and messages between a host and a token (docs/reference/token-protocol.md)."""

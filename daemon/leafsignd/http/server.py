@@ -148,7 +148,9 @@ class Server(web.Server):
                     return handler, match.groups()
                 allowed.append(method)
         if allowed:
-            raise BadInput(f"this route takes {' or '.join(allowed)}", "see docs/api.md", code="wrong-method")
+            raise BadInput(
+                f"this route takes {' or '.join(allowed)}", "see the API's manual", code="wrong-method"
+            )
         raise BadInput("there is no such route on this socket", "check which socket this is", code="no-route")
 
 
