@@ -14,6 +14,10 @@ MAX_LINE = 1 << 20
 # At most this many signatures follow a checkpoint before the next.
 CHECKPOINT_EVERY = 1000
 FILE_NAME = re.compile(r"audit-([0-9]{6,})\.jsonl")
+EVENTS = (
+    *("signature", "refusal", "replay", "unlogged", "ceremony", "terms", "token", "mark", "lease", "key"),
+    *("rollback", "notice", "start", "lock", "reload", "repair", "checkpoint"),
+)
 _SUFFIX = len(',"hash":""}') + 64
 _to_json = json.JSONEncoder(separators=(",", ":")).encode
 
@@ -55,6 +59,11 @@ def decode(line: bytes) -> Record:
     if any(type(record.get(name)) is not kind for name, kind in header.items()):
         raise InvalidSignature("the record lacks one of " + ", ".join(header))
     return record
+
+
+def line_end(digest: str) -> bytes:
+    """The last bytes of the record with this hash."""
+    return b'"%b"}\n' % digest.encode()
 
 
 def checkpoint_message(prev: str) -> bytes:

@@ -27,6 +27,12 @@ class BadInput(LeafsignError):
     code, exit_status, http_status = "bad-input", 2, 400
 
 
+class OverLimit(BadInput):
+    """Input beyond a stated limit. It is refused unread, so nothing is known of whether it would verify."""
+
+    code = "too-large"
+
+
 class Locked(LeafsignError):
     """The key is locked, or its lease is used up."""
 

@@ -51,8 +51,9 @@ class Chain:
 class Ledger:
     """Give it each log's files in order. Without `public_key`, the first checkpoint's key must sign them all."""
 
-    def __init__(self, public_key: bytes | None) -> None:
+    def __init__(self, public_key: bytes | None, awaited: Iterable[str] = ()) -> None:
         self.public_key = public_key
+        self.awaited = set(awaited)  # The hashes of records that have not been met yet.
         self.chains: list[Chain] = []
         self.warnings: list[str] = []
         self._leases: dict[str, _Lease] = {}
@@ -142,6 +143,7 @@ class Ledger:
             raise InvalidSignature("the record does not follow on from the one before")
         chain.next, chain.head = chain.next + 1, record["hash"]
         chain.unauthenticated += 1
+        self.awaited.discard(chain.head)
         match record["event"]:
             case "checkpoint":
                 self._checkpoint(chain, record)

@@ -4,18 +4,28 @@ The system calls are passed in, so tests run this same code on a disk that loses
 """
 
 import contextlib
+import errno
 import hashlib
 import os
 from collections.abc import Iterator
 from typing import Protocol
 
 from leafsign_core.errors import DaemonError
+from leafsign_core.host.remedies import own_place_remedy
 
 
 class StorageError(DaemonError):
     """A read, write or flush failed. It is never retried: after a failed flush, nobody knows what is on disk."""
 
     code = "storage-failed"
+
+
+class Missing(StorageError):
+    """There is no such file."""
+
+
+class Denied(StorageError):
+    """The file may not be opened."""
 
 
 class Damaged(DaemonError):
@@ -63,10 +73,12 @@ class Folder:
             length = min(length, self._system.lseek(fd, 0, os.SEEK_END) - offset)
             return self._system.pread(fd, max(length, 0), offset)
 
-    def append(self, name: str, data: bytes, *, create: bool) -> None:
-        self._write(name, data, os.O_APPEND | (os.O_CREAT if create else 0))
+    def append(self, name: str, data: bytes, *, create: bool) -> int:
+        """Returns the file's new size."""
+        size = self._write(name, data, os.O_APPEND | (os.O_CREAT if create else 0))
         if create:
             self._flush_names()
+        return size
 
     def truncate(self, name: str, length: int) -> None:
         with self._open(name, os.O_WRONLY, "write") as fd:
@@ -99,11 +111,12 @@ class Folder:
             "run the release that wrote it; the file is untouched",
         )
 
-    def _write(self, name: str, data: bytes, flags: int) -> None:
+    def _write(self, name: str, data: bytes, flags: int) -> int:
         with self._open(name, os.O_WRONLY | os.O_DSYNC | os.O_NOFOLLOW | flags, "write") as fd:
             rest = memoryview(data)
             while rest:
                 rest = rest[self._system.write(fd, rest) :]
+            return self._system.lseek(fd, 0, os.SEEK_END)
 
     def _flush_names(self) -> None:
         with self._open("", os.O_RDONLY | os.O_DIRECTORY, "flush") as fd:
@@ -123,7 +136,8 @@ class Folder:
         try:
             yield
         except OSError as error:
-            raise StorageError(
+            kind = {errno.ENOENT: Missing, errno.EACCES: Denied}.get(error.errno or 0, StorageError)
+            raise kind(
                 f"cannot {action} {self.path_of(name)}: {error.strerror}",
-                "check the disk, its free space and the file's owner, then unlock again",
+                f"{own_place_remedy(error, self.path_of(name))}; then try again",
             ) from None

@@ -3,10 +3,14 @@
 import binascii
 import re
 
-from leafsign_core.errors import BadInput
+from leafsign_core.errors import BadInput, OverLimit
 from leafsign_core.text import decode_text
 
 _COPY_AGAIN = "copy it again, whole and unchanged"
+MAX_BLOCKS = 256
+# Possessive, so that a text which nearly matches is given up at once.
+_C_ARRAY = re.compile(r"=\s*+\{((?:\s*+0[xX][0-9a-fA-F]{2}\s*+,?+)++)\s*+\}")
+_SPACES = dict.fromkeys(code for code in range(0x3001) if chr(code).isspace())
 
 
 def pem(label: str, data: bytes) -> bytes:
@@ -23,16 +27,19 @@ def unwrap(data: bytes) -> list[bytes]:
         raise BadInput("it is empty", "check that the step which wrote it succeeded")
     if "-----BEGIN" in text:
         return _pem_blocks(text)
-    if array := re.search(r"=\s*\{((?:\s*0[xX][0-9a-fA-F]{2}\s*,?)+)\s*\}", text):
+    if array := _C_ARRAY.search(text):
         text = array[1]
     text = text.strip().strip("\"'")
-    digits = re.sub(r"\b0[xX]|[\s:,]", "", text)
+    digits = f" {text.translate(dict.fromkeys((*_SPACES, *b':,'), 32))}".replace(" 0x", "").replace(" 0X", "")
+    digits = digits.replace(" ", "")
     if re.fullmatch(r"[0-9a-fA-F]+", digits):
         if len(digits) % 2:
             raise BadInput("its hex has an odd number of digits, so it is cut short", _COPY_AGAIN)
         return [bytes.fromhex(digits)]
     if (decoded := _base64(text)) is not None:
-        return [decoded]
+        # A CI system's secret is often a PEM file in base64.
+        inner = _as_text(decoded)
+        return _pem_blocks(inner) if inner and "-----BEGIN" in inner else [decoded]
     raise BadInput("it is text, but not PEM, hex or base64", "check that it is the right file")
 
 
@@ -51,6 +58,8 @@ def _as_text(data: bytes) -> str | None:
 
 
 def _pem_blocks(text: str) -> list[bytes]:
+    if text.count("-----BEGIN") > MAX_BLOCKS:
+        raise OverLimit(f"it has over {MAX_BLOCKS} PEM blocks", "keep only those that are needed")
     blocks = []
     for part in text.split("-----BEGIN")[1:]:
         label, _, rest = part.partition("-----")
@@ -70,7 +79,7 @@ def _pem_blocks(text: str) -> list[bytes]:
 
 
 def _base64(text: str) -> bytes | None:
-    letters = "".join(text.split()).replace("-", "+").replace("_", "/").rstrip("=")
+    letters = text.translate(_SPACES).replace("-", "+").replace("_", "/").rstrip("=")
     try:
         return binascii.a2b_base64(letters + "=" * (-len(letters) % 4), strict_mode=True) or None
     except ValueError:

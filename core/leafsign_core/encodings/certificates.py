@@ -3,47 +3,17 @@
 `cryptography` handles names and extensions. Its builders cannot take an HSS key, so the frame is ours.
 """
 
-import re
 import warnings
 from datetime import datetime
 from typing import Any
 
 from cryptography import x509 as library
-from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from leafsign_core.encodings import der, x509
+from leafsign_core.encodings import der, names, x509
 from leafsign_core.errors import BadInput
 
 _EXTENSION_REQUEST = der.oid("1.2.840.113549.1.9.14")
-_MORE_NAMES = {
-    "emailAddress": NameOID.EMAIL_ADDRESS,
-    "serialNumber": NameOID.SERIAL_NUMBER,
-}
-
-
-def parse_subject(text: str) -> bytes:
-    """The DER of `CN=Boot key,O=Example` (RFC 4514), `/O=Example/CN=Boot key` (OpenSSL), or a bare name."""
-    hint = 'write it like "CN=Firmware signing,O=Example,C=US", with \\, for a comma in a value'
-    if not text.strip() or not text.isprintable():
-        raise BadInput("the subject is empty, or has a control character", hint)
-    try:
-        if "=" not in text:
-            return library.Name([library.NameAttribute(NameOID.COMMON_NAME, text.strip())]).public_bytes()
-        if text.startswith("/"):
-            text = ",".join(
-                re.sub(r'([,+"<>;])', r"\\\1", part) for part in reversed(text.strip("/").split("/"))
-            )
-        parts = [part.partition("=") for part in re.findall(r"(?:\\.?|[^,\\])+", text)]
-        names = {name.upper(): oid for name, oid in _MORE_NAMES.items()}
-        tidy = ",".join(f"{name.strip().upper()}{equals}{value.strip()}" for name, equals, value in parts)
-        name = library.Name.from_rfc4514_string(tidy, names)
-    except (ValueError, TypeError) as error:
-        raise BadInput(
-            f"cannot use the subject {text!r}" + (f": {error}" if str(error) else ""), hint
-        ) from None
-    if not all(attribute.value for attribute in name):
-        raise BadInput(f"the subject {text!r} has an empty value", hint)
-    return name.public_bytes()
 
 
 def _extensions(hss_public_key: bytes, ca: bool) -> bytes:
@@ -123,17 +93,16 @@ def describe(document: x509.Document) -> dict[str, Any]:
 
 
 def _describe(document: x509.Document) -> dict[str, Any]:
-    shown = {oid: name for name, oid in _MORE_NAMES.items()}
     parsed: library.Certificate | library.CertificateSigningRequest
     if document.form == "request":
         parsed, facts = library.load_der_x509_csr(document.encoded), {}
     else:
         parsed = library.load_der_x509_certificate(document.encoded)
         facts = {
-            "issuer": parsed.issuer.rfc4514_string(shown),
+            "issuer": parsed.issuer.rfc4514_string(names.SHOWN),
             "serial": f"{parsed.serial_number:x}",
             "not_before": parsed.not_valid_before_utc.isoformat(),
             "not_after": parsed.not_valid_after_utc.isoformat(),
         }
     ca = any(isinstance(each.value, library.BasicConstraints) and each.value.ca for each in parsed.extensions)
-    return {"subject": parsed.subject.rfc4514_string(shown), **facts, "ca": ca}
+    return {"subject": parsed.subject.rfc4514_string(names.SHOWN), **facts, "ca": ca}

@@ -8,13 +8,20 @@ from typing import Any
 import cbor2
 
 from leafsign_core.encodings.message import SMALL, Message, Signed, Signer, Source
-from leafsign_core.errors import BadInput
+from leafsign_core.errors import BadInput, OverLimit
 
 _HSS_ALGORITHM, _HSS_KEY_TYPE, _VERIFY = -46, 5, 2
 _ALG, _CRIT, _KID = 1, 2, 4  # Header labels.
 _KTY, _KEY_ALG, _KEY_OPS, _PUB = 1, 3, 4, -1  # Key labels.
 _SIGN1_TAG, _SIGN_TAG, _FOUR_ITEMS, _NULL = b"\xd2", b"\xd8\x62", b"\x84", b"\xf6"
 _PROTECTED = cbor2.dumps({_ALG: _HSS_ALGORITHM})
+
+
+class _NoTags(dict[int, Any]):
+    """Leaves every tagged value as it is: a few bytes of a number or a pattern can stand for hours of work."""
+
+    def __missing__(self, tag: int) -> Any:
+        return lambda value, *_: cbor2.CBORTag(tag, value)
 
 
 def _malformed(problem: str) -> BadInput:
@@ -24,16 +31,27 @@ def _malformed(problem: str) -> BadInput:
 def _items(data: bytes, count: int) -> tuple[list[Any], int]:
     """The first `count` CBOR items, and where they end."""
     stream = io.BytesIO(data)
-    decoder = cbor2.CBORDecoder(stream, read_size=1, max_depth=16, allow_duplicate_keys=False)
+    decoder = cbor2.CBORDecoder(
+        stream, read_size=1, max_depth=16, allow_duplicate_keys=False, semantic_decoders=_NoTags()
+    )
     try:
         return [decoder.decode() for _ in range(count)], stream.tell()
     except cbor2.CBORDecodeEOF:
+        _require_small(len(data) + 8)  # It was cut at the limit.
         raise _malformed("is cut short") from None
     except cbor2.CBORDecodeError:
         raise _malformed("is not valid CBOR") from None
 
 
+def _require_small(size: int) -> None:
+    if size > SMALL:
+        raise OverLimit(
+            f"its COSE has over {SMALL:,} bytes besides the payload", "check that it is the right file"
+        )
+
+
 def _only_item(data: bytes) -> Any:
+    _require_small(len(data))
     (item,), end = _items(data, 1)
     if end != len(data):
         raise _malformed(f"is followed by {len(data) - end:,} trailing bytes")
@@ -97,8 +115,7 @@ def read(source: Source) -> Signed:
         raise _malformed("is not COSE_Sign1 or COSE_Sign")
     (protected, unprotected), used = _items(head[len(tag) + 1 :], 2)
     attached, end = _payload(source, len(tag) + 1 + used)
-    if len(source) - end > SMALL:
-        raise _malformed("is followed by trailing bytes")
+    _require_small(len(source) - end)
     last = _only_item(source[end:])
     if isinstance(last, bytes) and tag != _SIGN_TAG:
         signers = [_signer(("Signature1",), protected, unprotected, last)]

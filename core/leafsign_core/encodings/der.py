@@ -6,15 +6,17 @@ hold an image.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import count, islice
 
 from leafsign_core.encodings.message import SMALL, Source, pieces
-from leafsign_core.errors import BadInput
+from leafsign_core.errors import BadInput, OverLimit
 
 BOOLEAN, INTEGER, BITS, OCTETS, NULL, OID = 1, 2, 3, 4, 5, 6
 UTC_TIME, GENERALIZED_TIME = 0x17, 0x18
 CONSTRUCTED, SEQUENCE, SET, CONTEXT = 0x20, 0x30, 0x31, 0xA0
 _MAX_DEPTH, _MAX_FIELDS = 24, 256
+# Elements in a file. An image inside it may come in further pieces, of this many bytes on average.
+MAX_ELEMENTS, MIN_PIECE = 20_000, 512
 
 
 def element(tag: int, *parts: bytes) -> bytes:
@@ -54,9 +56,24 @@ def malformed(problem: str) -> BadInput:
     return BadInput(f"its ASN.1 {problem}", "check that it is the right file, and copy it again")
 
 
+def _too_many() -> OverLimit:
+    return OverLimit(
+        f"its ASN.1 is over the limit of {MAX_ELEMENTS:,} elements, and {_MAX_FIELDS} in one list",
+        "check that it is the right file",
+    )
+
+
+def _bounded(number: int, bytes_covered: int) -> None:
+    if number > MAX_ELEMENTS + bytes_covered // MIN_PIECE:
+        raise _too_many()
+
+
 @dataclass(frozen=True)
 class Node:
-    """One element, by its place in `source`. The body lies in [body, body_end)."""
+    """One element, by its place in `source`. The body lies in [body, body_end).
+
+    All the elements of a file share `taken`, which counts the fields that have been asked for.
+    """
 
     source: Source
     tag: int
@@ -65,11 +82,14 @@ class Node:
     body_end: int
     end: int
     depth: int
+    taken: Iterator[int]
 
     def raw(self) -> bytes:
         """The whole element, as it was encoded."""
         if self.end - self.start > SMALL:
-            raise malformed("has an oversized field")
+            raise OverLimit(
+                f"its ASN.1 has a field of over {SMALL:,} bytes", "check that it is the right file"
+            )
         return self.source[self.start : self.end]
 
     def value(self, tag: int) -> bytes:
@@ -84,19 +104,25 @@ class Node:
 
     def fields(self, least: int = 0, most: int = _MAX_FIELDS, tag: int = SEQUENCE) -> list["Node"]:
         self._expect(tag)
-        found = list(islice(self._children(), most + 1))
+        found = list(islice(self._children(), _MAX_FIELDS + 1))
+        if len(found) > _MAX_FIELDS or any(next(self.taken) > MAX_ELEMENTS for _ in found):
+            raise _too_many()
         if not least <= len(found) <= most:
             raise malformed("has the wrong number of fields")
         return found
 
     def octets(self) -> Iterator[bytes]:
         """The value of an OCTET STRING of any size, which BER may cut into parts."""
-        if self.tag == OCTETS | CONSTRUCTED:
-            for part in self._children():
-                yield from part.octets()
-        else:
-            self._expect(OCTETS)
-            yield from pieces(self.source, self.body, self.body_end)
+        for number, part in enumerate(self._parts()):
+            _bounded(number, part.start - self.start)
+            if part.tag != OCTETS | CONSTRUCTED:
+                part._expect(OCTETS)
+                yield from pieces(self.source, part.body, part.body_end)
+
+    def _parts(self) -> Iterator["Node"]:
+        yield self
+        for child in self._children() if self.tag == OCTETS | CONSTRUCTED else ():
+            yield from child._parts()
 
     def _expect(self, tag: int) -> None:
         if self.tag != tag:
@@ -105,36 +131,50 @@ class Node:
     def _children(self) -> Iterator["Node"]:
         at = self.body
         while at < self.body_end:
-            child = _read(self.source, at, self.body_end, self.depth + 1)
+            child = _read(self.source, at, self.body_end, self.depth + 1, self.taken)
             yield child
             at = child.end
 
 
 def parse(source: Source) -> Node:
     """The one element that fills `source`."""
-    node = _read(source, 0, len(source), 0)
+    node = _read(source, 0, len(source), 0, count())
     if node.end != len(source):
         raise malformed(f"is followed by {len(source) - node.end:,} trailing bytes")
     return node
 
 
-def _read(source: Source, start: int, limit: int, depth: int) -> Node:
+def _read(source: Source, start: int, limit: int, depth: int, taken: Iterator[int]) -> Node:
+    tag, body, end = _head(source, start, limit, depth)
+    if end is not None:
+        return Node(source, tag, start, body, end, end, depth, taken)
+    at, unclosed, numbers = body, 1, count()
+    while unclosed:
+        _bounded(next(numbers), at - body)
+        found, inside, end = _head(source, at, limit, depth + unclosed)
+        unclosed += 1 if end is None else -(found == 0 and end == at + 2)
+        at = inside if end is None else end
+    return Node(source, tag, start, body, at - 2, at, depth, taken)
+
+
+def _head(source: Source, start: int, limit: int, depth: int) -> tuple[int, int, int | None]:
+    """An element's tag, where its body starts, and where it ends if its length is stated."""
     head = source[start : min(start + 10, limit)]
     if len(head) < 2:
         raise malformed("is cut short")
     tag, length, body = head[0], head[1], start + 2
-    if depth > _MAX_DEPTH or tag & 0x1F == 0x1F or length > 0x88:
+    if (
+        depth > _MAX_DEPTH
+        or tag & 0x1F == 0x1F
+        or length > 0x88
+        or (length == 0x80 and not tag & CONSTRUCTED)
+    ):
         raise malformed(f"is unreadable at byte {start}")
     if length == 0x80:
-        if not tag & CONSTRUCTED:
-            raise malformed(f"is unreadable at byte {start}")
-        at = body
-        while source[at : min(at + 2, limit)] != b"\0\0":
-            at = _read(source, at, limit, depth + 1).end
-        return Node(source, tag, start, body, at, at + 2, depth)
+        return tag, body, None
     if length > 0x80:
         body += length - 0x80
         length = int.from_bytes(head[2 : body - start])
     if body + length > limit:
         raise malformed(f"is cut short by {body + length - limit:,} bytes")
-    return Node(source, tag, start, body, body + length, body + length, depth)
+    return tag, body, body + length

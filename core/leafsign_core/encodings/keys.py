@@ -10,6 +10,7 @@ from leafsign_core.lms.params import LEVELS, MAX_LEVELS, Level
 
 FORMATS = ("hss", "lms", "pem", "der", "cose", "c")
 TEXT_FORMATS = ("pem", "c")
+C_TITLE = "/* HSS public key:"
 ONE_LEVEL = (1).to_bytes(4)
 _HINT = "give the file that `leafsign key export` wrote, or the key's certificate"
 
@@ -77,7 +78,7 @@ def _c_header(key: bytes, name: str) -> str:
     level, macro = top_level(key), symbol.upper()
     rows = (" ".join(f"0x{byte:02x}," for byte in key[at : at + 12]) for at in range(0, len(key), 12))
     lines = [
-        f"/* HSS public key: L = {level_count(key)}, top tree H{level.h} W{level.w}, {level.hash.name}.",
+        f"{C_TITLE} L = {level_count(key)}, top tree H{level.h} W{level.w}, {level.hash.name}.",
         *([" * The bare LMS key is this without its first 4 bytes."] if level_count(key) == 1 else []),
         f" * Fingerprint: {fingerprint(key)} */",
         f"#ifndef {macro}_H",
@@ -99,12 +100,15 @@ def decode(data: bytes) -> bytes:
     try:
         found = {read(block)[1] for block in armor.unwrap(data)}
     except BadInput as error:
-        raise BadInput(f"cannot use the public key: {error}", error.hint) from None
+        raise BadInput(f"cannot use the public key: {error}", error.hint, code=error.code) from None
     keys = list(filter(None, found))
     if not keys:
         raise BadInput("cannot use the public key: its algorithm is not LMS/HSS", _HINT)
     if len(keys) > 1:
-        raise BadInput(f"the public key file holds {len(keys)} different keys", "keep only the signer's")
+        raise BadInput(
+            f"the public key file holds {len(keys)} different keys",
+            "keep only the signer's; to trust several, give each a --public-key of its own",
+        )
     return keys[0]
 
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
+from leafsign_core.errors import OverLimit
 from leafsign_core.lms.hss import Signature
 
 CHUNK = 1 << 20
 # No key, certificate or detached signature comes near this: the largest HSS signature has 74,988 bytes.
 SMALL = 1 << 20
+MAX_SIGNERS = 16  # Each may cost a pass over the image.
 
 
 class Source(Protocol):
@@ -63,3 +65,7 @@ class Signed:
     signers: tuple[Signer, ...]
     attached: Message | None = None
     certificates: tuple[bytes, ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.signers) > MAX_SIGNERS:
+            raise OverLimit(f"it has over {MAX_SIGNERS} HSS signers", "check that it is the right file")

@@ -1,11 +1,13 @@
 """Recognises a signature of any form, and verifies it against a key that the caller already trusts."""
 
 import hashlib
+from collections.abc import Callable
 
 from leafsign_core.encodings import armor, der, keys, x509
 from leafsign_core.encodings.message import SMALL, Message, Signed, Signer, Source
-from leafsign_core.errors import BadInput, InvalidSignature, LeafsignError
+from leafsign_core.errors import BadInput, InvalidSignature, LeafsignError, OverLimit
 from leafsign_core.lms import hss
+from leafsign_core.lms.ots import D_INTR, H, u32
 from leafsign_core.lms.params import LEVELS, MAX_LEVELS
 
 RAW_FORMS = ("hss", "lms")
@@ -14,6 +16,10 @@ TEXT_LIMIT = 16 << 20
 _OTS_CODES = {ots_code for _, ots_code in LEVELS}
 _COSE_STARTS = (b"\xd2", b"\xd8", b"\x84")
 _HINT = "give the file that `leafsign sign` wrote; `leafsign inspect` tells what a file is"
+
+
+class Oversized(OverLimit, InvalidSignature):
+    """Bad input to the command line. A program that catches InvalidSignature alone still catches it."""
 
 
 def read(source: Source) -> Signed:
@@ -26,7 +32,8 @@ def read(source: Source) -> Signed:
             raise BadInput(f"it holds {1 + len(others)} PEM blocks", "keep only the one to verify")
         return read_binary(first)
     except BadInput as error:
-        raise InvalidSignature(f"cannot use the signature: {error}", error.hint) from None
+        kind = Oversized if isinstance(error, OverLimit) else InvalidSignature
+        raise kind(f"cannot use the signature: {error}", error.hint) from None
 
 
 def form_of(source: Source) -> str | None:
@@ -108,6 +115,22 @@ def verify(hss_public_key: bytes, message: Message, signed: Signed) -> hss.Signa
         except InvalidSignature as error:
             errors.append(error)
     raise errors[0]
+
+
+def share_a_key(old: Signed, new: Signed, hss_public_key: Callable[[], bytes]) -> bool:
+    """Whether `old` came from the same top tree as `new`, which this key made. It needs neither message."""
+    ours = new.signers[0].parsed.signatures[0]
+    n, half = ours.level.n, ours.level.leaves // 2
+    for theirs in (signer.parsed.signatures[0] for signer in old.signers):
+        # A path ends in the root's child on the other side. So two paths end alike, or in both children.
+        left, right = (each.path[-n:] for each in sorted((ours, theirs), key=lambda each: -each.q))
+        if theirs.level == ours.level and ours.q // half != theirs.q // half:
+            top = hss.PublicKey.parse(hss_public_key()).top
+            if H(ours.level.hash, top.I + u32(1) + D_INTR + left + right) == top.root:
+                return True
+        elif left == right:
+            return True
+    return False
 
 
 def _digest(message: Message) -> bytes:

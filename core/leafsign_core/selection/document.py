@@ -5,11 +5,13 @@ import json
 import re
 from typing import Any, TypeVar
 
-from leafsign_core.errors import BadInput
+from leafsign_core.errors import BadInput, OverLimit
 from leafsign_core.text import decode_text
 
 FORMAT, VERSION = "leafsign-draw", 1
 MAX_RECORD_BYTES = 64 << 20
+# No record that was written within that size has more.
+MAX_OBJECTS, MAX_COMMAS = 1_200_000, 4_000_000
 _HINT = "use the file as `leafsign draw` wrote it"
 
 Json = dict[str, Any]
@@ -31,12 +33,18 @@ def seal(step: Json, previous: str | None) -> str:
 def write_steps(steps: list[Json]) -> bytes:
     # ASCII only, so that no editor or mailer can change a name by changing the encoding.
     data = json.dumps({"format": FORMAT, "version": VERSION, "steps": steps}, indent=1).encode() + b"\n"
-    if len(data) > MAX_RECORD_BYTES:
+    if len(data) > MAX_RECORD_BYTES or _is_crowded(data):
         raise BadInput(f"the record would exceed {MAX_RECORD_BYTES:,} bytes", "use a smaller pool or count")
     return data
 
 
+def _is_crowded(data: bytes) -> bool:
+    return data.count(b"[") + data.count(b"{") > MAX_OBJECTS or data.count(b",") > MAX_COMMAS
+
+
 def read_steps(data: bytes) -> list[Json]:
+    if _is_crowded(data):
+        raise OverLimit(f"the record has over {MAX_OBJECTS:,} objects or {MAX_COMMAS:,} values", _HINT)
     text = decode_text(data, "the record")
     try:
         top = json.loads(text, object_pairs_hook=_object, parse_float=_whole, parse_constant=_whole)

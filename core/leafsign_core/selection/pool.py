@@ -10,11 +10,15 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
-from leafsign_core.errors import BadInput
-from leafsign_core.selection.procedure import Member, check_pool_size
+from leafsign_core.errors import BadInput, OverLimit
+from leafsign_core.selection.procedure import MAX_POOL, Member, check_pool_size
 from leafsign_core.text import decode_text
+
+# A spreadsheet may save all of its 1,048,576 rows, or 16,384 columns. Spare lines are titles and headers.
+MAX_LINES, MAX_CELLS, MAX_LINE, SPARE_LINES = 1_100_000, 8_000_000, 131_072, 65_536
 
 _NAME = re.compile(
     r"(full )?names?|nom|nombre|naam|nome|(volunteer|member|candidate|holder|person)(s| name)?"
@@ -91,6 +95,7 @@ class _Reader:
             raise BadInput(f"{self.what} is a workbook or document", "save it as CSV UTF-8")
         hint = "name its code page, such as `--encoding cp1252`, or save it as UTF-8"
         text = decode_text(data, self.what, self.layout.encoding, hint)
+        self.require_within_limits(text)
         is_utf8 = not data.isascii() and data.decode(errors="ignore").encode() == data
         if self.layout.encoding and is_utf8 and text != decode_text(data, self.what):
             raise BadInput(f"{self.what} is UTF-8, not {self.layout.encoding}", "leave out --encoding")
@@ -104,6 +109,20 @@ class _Reader:
             rows = [_Row(n, [tidy(line)]) for n, line in enumerate(lines, 1) if tidy(line)]
             rows = self.column(rows)
         return Pool(self.members(rows), self.notes)
+
+    def require_within_limits(self, text: str) -> None:
+        """Found by counting, before any line is taken apart."""
+        lines, cells = (sum(map(text.count, marks)) for marks in ("\n\x85\u2028\u2029", ",;|\t"))
+        most = MAX_POOL + SPARE_LINES + (self.layout.skip or 0)
+        if lines > MAX_LINES or cells > MAX_CELLS:
+            problem = f"has over {MAX_LINES:,} lines or {MAX_CELLS:,} cells"
+        elif lines > most and any(islice(re.finditer(r"\w[^\n\x85\u2028\u2029]*", text), most, None)):
+            problem = f"is too large: the method allows up to {MAX_POOL:,} members"
+        elif re.search(rf"(?m)^[^\n\x85\u2028\u2029]{{{MAX_LINE}}}", text):
+            problem = f"has a line of over {MAX_LINE:,} characters"
+        else:
+            return
+        raise OverLimit(f"{self.what} {problem}", "check that it is the right file")
 
     def is_header(self, cells: Sequence[str]) -> bool:
         headings = {_heading(cell) for cell in cells} - {""}

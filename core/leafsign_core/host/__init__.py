@@ -1,0 +1,1 @@
+"""What the three programs share of their dealings with the system: options, signals, sockets and terminals."""
