@@ -1,6 +1,5 @@
 """The configuration file: policy and limits in TOML. Anything not understood is an error with its line."""
 
-import contextlib
 import dataclasses
 import difflib
 import grp
@@ -10,9 +9,11 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
-from leafsign_core.errors import BadInput
+from leafsign_core.errors import BadInput, OverLimit
+from leafsign_core.host.remedies import remedy
 from leafsign_core.keyring import check_key_name
 from leafsign_core.text import decode_text
+from leafsignd import toml_text
 from leafsignd.policy import KeyPolicy, Policy
 
 Path = tuple[str, ...]
@@ -33,6 +34,7 @@ class Limits:
     min_upload_bytes_per_second: int = 16 << 10
     ceremony_seconds: int = 1800
     audit_file_bytes: int = 64 << 20
+    min_message_bytes: int = 0
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,14 @@ class ConfigFile:
             return cls(None)
         try:
             with open(path, "rb") as file:
-                return cls(path, file.read(MAX_BYTES))
+                data = file.read(MAX_BYTES + 1)
         except OSError as error:
-            raise BadInput(f"cannot read {path}: {error.strerror}", "check --config") from None
+            raise BadInput(f"cannot read {path}: {error.strerror}", remedy(error, path)) from None
+        if len(data) > MAX_BYTES:
+            raise OverLimit(
+                f"{path} is larger than {MAX_BYTES:,} bytes", "check --config, or shorten the file"
+            )
+        return cls(path, data)
 
     def config(self) -> Config:
         return parse(self.data, self.path) if self.path else Config()
@@ -73,6 +80,7 @@ class _Reader:
         self._text, self._name = text, name
 
     def config(self) -> Config:
+        toml_text.statements(self._text, self._name)
         try:
             document = tomllib.loads(self._text)
         except (ValueError, RecursionError) as error:
@@ -107,17 +115,18 @@ class _Reader:
             raise self._error(path, f"{path[-1]} must be a table", "write a key's settings under [keys.NAME]")
         for name in value:
             if known is not None and name not in known:
-                close = difflib.get_close_matches(name.lower(), known, 1)
+                close = difflib.get_close_matches(name[:60].lower(), known, 1)
                 hint = f"did you mean {close[0]}?" if close else f"the settings here are {', '.join(known)}"
                 if name in _TOP_SETTINGS:
                     hint = "move it to the top of the file, above the first [table]"
-                raise self._error((*path, name), f"unknown setting {name!r}", hint)
+                raise self._error((*path, name), f"unknown setting {name[:60]!r}", hint)
         return value
 
     def _number(self, path: Path, value: object) -> int:
         most = 365 * 86400 if path[-1].endswith("_seconds") else 1 << 50
-        if type(value) is not int or not 0 < value <= most:
-            problem = f"{path[-1]} must be a whole number from 1 to {most}"
+        least = 0 if path[-1] == "min_message_bytes" else 1
+        if type(value) is not int or not least <= value <= most:
+            problem = f"{path[-1]} must be a whole number from {least} to {most}"
             raise self._error(path, problem, "write it with no quotes or unit")
         return value
 
@@ -130,7 +139,7 @@ class _Reader:
         if not isinstance(value, list) or any(type(each) not in (str, int) for each in value):
             raise self._error(path, f"{path[-1]} must be a list", 'write names or ids, as in ["build", 1001]')
         ids = set()
-        for each in value:
+        for each in dict.fromkeys(value):
             try:
                 look_up = pwd.getpwnam if path[-1] == "users" else grp.getgrnam
                 ids.add(each if isinstance(each, int) else int(look_up(each)[2]))
@@ -142,20 +151,7 @@ class _Reader:
         return frozenset(ids)
 
     def _error(self, path: Path, problem: str, hint: str) -> BadInput:
-        return BadInput(f"{self._name}, line {self._line_of(path)}: {problem}", hint)
-
-    def _line_of(self, path: Path) -> int:
-        """The parser keeps no positions, so find the longest start of the file that lacks the setting."""
-        lines, without = self._text.split("\n"), 0
-        for count in range(1, len(lines) + 1):
-            with contextlib.suppress(ValueError):
-                table: Any = tomllib.loads("\n".join(lines[:count]))
-                for name in path:
-                    table = table.get(name) if isinstance(table, dict) else None
-                if table is not None:
-                    break
-                without = count
-        return without + 1
+        return BadInput(f"{self._name}, line {toml_text.line_of(self._text, path)}: {problem}", hint)
 
 
 def _names(kind: Any) -> list[str]:

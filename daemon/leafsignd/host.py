@@ -13,6 +13,8 @@ from collections.abc import Iterable, Iterator
 import filelock
 
 from leafsign_core.errors import BadInput, DaemonError
+from leafsign_core.host import sockets
+from leafsign_core.host.remedies import own_place_remedy, remedy
 
 _PR_SET_PDEATHSIG, _PR_SET_NAME = 1, 15
 
@@ -43,7 +45,7 @@ def claim_state_folder(path: str) -> int:
             os.fsync(parent)
             os.close(parent)
     except OSError as error:
-        raise BadInput(f"cannot use {path}: {error.strerror}", "check --state and its owner") from None
+        raise BadInput(f"cannot use {path}: {error.strerror}", own_place_remedy(error, path)) from None
     return fd
 
 
@@ -51,13 +53,6 @@ def raise_limits() -> None:
     for kind in (resource.RLIMIT_NOFILE, resource.RLIMIT_MEMLOCK):
         _, hard = resource.getrlimit(kind)
         resource.setrlimit(kind, (hard, hard))
-
-
-def fill_standard_streams() -> None:
-    """Or a socket could get the number of one that is closed."""
-    while (nothing := os.open(os.devnull, os.O_RDWR)) <= 2:
-        pass
-    os.close(nothing)
 
 
 def become_child(name: str, parent: int, keep: Iterable[int]) -> None:
@@ -105,12 +100,14 @@ def listen(path: str, mode: int, inherited: dict[str, _Listener]) -> Iterator[so
         _remove_stale(path)
         before = os.umask(0o777 & ~mode)
         try:
-            listener.bind(path)
+            with sockets.address(path, exists=False) as address:
+                listener.bind(address)
             listener.start()
         finally:
             os.umask(before)
     except OSError as error:
-        raise BadInput(f"cannot listen on {path}: {error.strerror or error}", "choose another path") from None
+        hint = remedy(error, path) if error.errno else "give the socket a name of at most 80 bytes"
+        raise BadInput(f"cannot listen on {path}: {error.strerror or error}", hint) from None
     try:
         yield listener
     finally:
@@ -121,10 +118,10 @@ def listen(path: str, mode: int, inherited: dict[str, _Listener]) -> Iterator[so
 def _remove_stale(path: str) -> None:
     if not os.path.lexists(path) or not stat.S_ISSOCK(os.lstat(path).st_mode):
         return
-    with socket.socket(socket.AF_UNIX) as probe:
+    with socket.socket(socket.AF_UNIX) as probe, sockets.address(path) as address:
         probe.settimeout(1)
         try:
-            probe.connect(path)
+            probe.connect(address)
         except ConnectionRefusedError:
             os.unlink(path)
             return

@@ -1,10 +1,9 @@
 """The daemon's own log, on standard error."""
 
 import logging
-import sys
 import traceback
 
-from leafsign_core.errors import DaemonError, LeafsignError
+from leafsign_core.errors import DaemonError
 from leafsign_core.text import printable
 
 logger = logging.getLogger("leafsignd")
@@ -19,12 +18,6 @@ def start() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_PlainText())
     logging.basicConfig(level=logging.INFO, handlers=[handler])
-
-
-def report(error: LeafsignError) -> int:
-    """For an error that ends the daemon. Returns the exit status."""
-    print(f"leafsignd: {printable(str(error))}\nhint: {printable(error.hint)}", file=sys.stderr, flush=True)
-    return error.exit_status
 
 
 def unexpected(error: BaseException) -> DaemonError:

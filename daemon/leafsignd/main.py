@@ -1,5 +1,6 @@
 """The `leafsignd` command."""
 
+import json
 import os
 import signal
 import sys
@@ -7,7 +8,9 @@ from importlib import resources
 
 import click
 
-from leafsign_core.errors import BadInput, LeafsignError
+from leafsign_core.errors import BadInput
+from leafsign_core.host.ending import run_server
+from leafsign_core.host.options import Command
 from leafsign_core.link.kem import require_post_quantum
 from leafsign_core.lms import kernel
 from leafsign_core.memory import forbid_dumps
@@ -17,7 +20,7 @@ from leafsignd.config import ConfigFile
 from leafsignd.supervisor import Daemon
 
 
-@click.command(context_settings={"help_option_names": ["-h", "--help"]})
+@click.command(cls=Command, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="leafsign")
 @click.option("--state", metavar="DIR", help="The state folder; made if need be.")
 @click.option("--socket", "signing", metavar="PATH", default="/run/leafsign/sign.sock", show_default=True)
@@ -35,7 +38,8 @@ from leafsignd.supervisor import Daemon
 )
 @click.option("--check-config", is_flag=True, help="Check the --config file, and exit.")
 @click.option("--write-units", metavar="DIR", help="Copy the systemd, udev and sample files here, and exit.")
-def main(
+@click.option("--json", "as_json", is_flag=True, help="Print the result, or the error, as JSON.")
+def leafsignd(
     state: str | None,
     signing: str,
     admin: str,
@@ -43,31 +47,32 @@ def main(
     identity_path: str | None,
     check_config: bool,
     write_units: str | None,
+    as_json: bool,
 ) -> None:
     """The leafsign signing daemon. It starts locked."""
     logs.start()
-    try:
-        settings = ConfigFile.read(config_path)
-        settings.config()
-        if write_units:
-            _write_units(write_units)
-        elif check_config and config_path:
-            click.echo(f"{printable(config_path)} is valid")
-        elif state and not check_config:
-            sys.exit(_serve(os.path.abspath(state), identity_path, signing, admin, settings))
-        else:
-            raise BadInput(
-                f"missing option {'--config' if check_config else '--state'}", "see `leafsignd --help`"
-            )
-    except LeafsignError as error:
-        sys.exit(logs.report(error))
+    settings = ConfigFile.read(config_path)
+    settings.config()
+    if write_units:
+        written = _write_units(write_units)
+        click.echo(json.dumps({"files": written}) if as_json else "\n".join(map(printable, written)))
+    elif check_config and config_path:
+        valid = {"config": config_path, "valid": True}
+        click.echo(json.dumps(valid) if as_json else f"{printable(config_path)} is valid")
+    elif state and not check_config:
+        sys.exit(_serve(os.path.abspath(state), identity_path, signing, admin, settings))
+    else:
+        raise click.UsageError(f"missing option {'--config' if check_config else '--state'}")
+
+
+def main(arguments: list[str] | None = None, prog_name: str = "leafsignd") -> None:
+    run_server(leafsignd, prog_name, arguments)
 
 
 def _serve(state: str, identity_path: str | None, signing: str, admin: str, settings: ConfigFile) -> int:
     if os.path.realpath(signing) == os.path.realpath(admin):
         raise BadInput("--socket and --admin-socket are the same path", "give each its own")
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until there is a daemon to reload.
-    host.fill_standard_streams()
     forbid_dumps()
     inherited = host.inherited_sockets()
     kernel.active()  # Find out now, not in the middle of a ceremony, if it does not work.
@@ -80,14 +85,15 @@ def _serve(state: str, identity_path: str | None, signing: str, admin: str, sett
         return Daemon(state, lock, identity_path, settings, first, second).run()
 
 
-def _write_units(folder: str) -> None:
-    try:
-        os.makedirs(folder, exist_ok=True)
-        for unit in sorted(
-            resources.files("leafsignd").joinpath("units").iterdir(), key=lambda each: each.name
-        ):
-            with open(os.path.join(folder, unit.name), "xb") as copy:
-                copy.write(unit.read_bytes())
-            click.echo(printable(os.path.join(folder, unit.name)))
-    except OSError as error:
-        raise BadInput(f"cannot write {error.filename}: {error.strerror}", "choose an empty folder") from None
+def _write_units(folder: str) -> list[str]:
+    units = {
+        os.path.join(folder, each.name): each
+        for each in resources.files("leafsignd").joinpath("units").iterdir()
+    }
+    for path in filter(os.path.lexists, units):
+        raise BadInput(f"{path} already exists", "choose an empty folder")
+    os.makedirs(folder, exist_ok=True)
+    for path, unit in units.items():
+        with open(path, "xb") as copy:
+            copy.write(unit.read_bytes())
+    return sorted(units)

@@ -1,21 +1,16 @@
 """Who may sign with which key, and how much."""
 
 import functools
-import pwd
 from dataclasses import dataclass, field
 
 from leafsign_core.codec import ensure
 from leafsign_core.errors import NotAllowed
+from leafsign_core.host.remedies import user_name
 
 LARGE_HINT = "sign a digest with --prehash, or ask the operator to raise max_message_bytes"
 
 
-@functools.lru_cache(1024)
-def _user_name(uid: int) -> str:
-    try:
-        return pwd.getpwuid(uid).pw_name
-    except KeyError:
-        return str(uid)
+_user_name = functools.lru_cache(1024)(user_name)
 
 
 @dataclass(frozen=True)
@@ -46,6 +41,7 @@ class KeyPolicy:
     max_message_bytes: int | None = None
     quota: int | None = None
     quota_seconds: int = 3600
+    min_message_bytes: int | None = None
 
     def admits(self, caller: Caller) -> bool:
         if self.users is None and self.groups is None:
@@ -73,6 +69,14 @@ class Policy:
                 "ask the operator to add you to that key's users or groups in the daemon's configuration",
             )
         return rules
+
+
+def too_small(size: int, least: int) -> NotAllowed:
+    return NotAllowed(
+        f"the message {f'has {size:,} bytes' if size else 'is empty'}, and min_message_bytes is {least:,}",
+        "check that the step which made it succeeded",
+        code="too-small",
+    )
 
 
 def too_large(allowed: int) -> NotAllowed:

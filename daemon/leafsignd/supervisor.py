@@ -10,11 +10,13 @@ import gc
 import os
 import signal
 import socket
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from leafsign_core.errors import LeafsignError
+from leafsign_core.host import ending
 from leafsignd import host, logs
 from leafsignd.boundary.supervisor import Supervisor
 from leafsignd.ceremony import process as ceremony
@@ -127,7 +129,7 @@ class Daemon:
                 run()
                 status = 0
             except LeafsignError as error:
-                status = logs.report(error)
+                status = ending.report("leafsignd", error, as_json=ending.wants_json(sys.argv))
             except BaseException as error:
                 with contextlib.suppress(Exception):
                     logs.unexpected(error)

@@ -11,9 +11,20 @@ from collections.abc import Iterator
 import serial
 
 from leafsign_core.errors import TokenError
+from leafsign_core.host import terminals
+from leafsign_core.host.remedies import remedy
 from leafsign_token.device import Device
 
 IDLE_SECONDS = 60
+
+
+def check_link(link: str) -> None:
+    """Refuse now what `serve_link` would."""
+    draft = os.path.join(os.path.dirname(link), f".leafsign-{os.getpid()}.tmp")
+    if os.path.lexists(link) and not _is_token_link(link):
+        raise TokenError(f"cannot create {link}: something else has that name", "choose another --link")
+    _symlink(os.devnull, draft, link)
+    os.unlink(draft)
 
 
 def serve_link(device: Device, link: str) -> None:
@@ -44,18 +55,27 @@ def _pseudo_terminal(link: str) -> Iterator[int]:
     tty.setraw(far)
     os.fchmod(far, 0o600)
     name = os.ttyname(far)
-    if os.path.islink(link) and os.readlink(link).startswith("/dev/pts/"):
+    if _is_token_link(link):
         os.unlink(link)  # Left by a token that was killed.
     try:
-        os.symlink(name, link)
-    except OSError as error:
-        raise TokenError(f"cannot create {link}: {error.strerror}", "choose another --link") from None
-    try:
+        _symlink(name, link, link)
+        terminals.stamp(link, far)
         yield near
     finally:
         with contextlib.suppress(OSError):
             if os.readlink(link) == name:
                 os.unlink(link)
+
+
+def _is_token_link(link: str) -> bool:
+    return os.path.islink(link) and os.readlink(link).startswith("/dev/pts/")
+
+
+def _symlink(target: str, path: str, shown: str) -> None:
+    try:
+        os.symlink(target, path)
+    except OSError as error:
+        raise TokenError(f"cannot create {shown}: {error.strerror}", remedy(error, shown)) from None
 
 
 def _serve(device: Device, fd: int) -> None:

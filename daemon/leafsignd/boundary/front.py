@@ -12,7 +12,9 @@ from leafsignd.policy import Caller
 
 
 class KeeperRequests(Protocol):
-    async def admit(self, caller: Caller, name: str, request_id: str | None, index: int) -> KeyFacts:
+    async def admit(
+        self, caller: Caller, name: str, request_id: str | None, index: int, reuse: bool
+    ) -> KeyFacts:
         """Refuse what would be refused now, so that it need not be uploaded first."""
 
     async def spool(self) -> None:
@@ -27,7 +29,10 @@ class KeeperRequests(Protocol):
         Ask for those with `sign`, which answers a retry, waits for a tree or a slow disk, or says what is wrong.
         """
 
-    async def begin(self, order: Order, size: int) -> Begun:
+    async def recall(self, order: Order, message: Message) -> Signed | None:
+        """The key's first signature of a message with this digest, if the log has one. It spends no leaf."""
+
+    async def begin(self, order: Order, size: int, file: str | None) -> Begun:
         """Take a leaf for a large message, which has all arrived."""
 
     async def finish(self, ticket: int, sha256: bytes, Q: bytes) -> Signed:

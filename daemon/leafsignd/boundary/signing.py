@@ -1,10 +1,12 @@
 """The records in the front's requests and their answers. Each checks its own fields as it is decoded."""
 
+import hashlib
 import re
 from dataclasses import dataclass
 
 from leafsign_core.admin import Failure
 from leafsign_core.codec import ensure
+from leafsign_core.emptiness import digests_of_nothing
 from leafsign_core.encodings.envelopes import SIGNATURE_FORMATS
 from leafsign_core.errors import BadInput
 from leafsign_core.keyring import Descriptor
@@ -14,6 +16,8 @@ SMALL = 32 << 10  # A message up to this size crosses whole. The front hashes a 
 MAX_MESSAGES = 256
 MAX_TOGETHER = 16
 MAX_INDEX = 10**12
+MAX_FILE_NAME = 1024
+_EMPTY = {hashlib.sha256(each).digest() for each in (b"", *digests_of_nothing())}
 _REQUEST_ID = re.compile(r"[ -~]{1,200}")
 
 
@@ -50,6 +54,11 @@ def check_names(request_id: str | None, label: str | None) -> None:
         raise BadInput("a label has at most 512 bytes", "shorten it")
 
 
+def check_file_name(name: str | None) -> None:
+    if name is not None and len(name) > MAX_FILE_NAME:
+        raise BadInput(f"a file's name has at most {MAX_FILE_NAME:,} characters", "leave out its folder")
+
+
 @dataclass(frozen=True)
 class Message:
     """The caller's message as the record gives it, and what is signed for it in the order's format."""
@@ -57,10 +66,17 @@ class Message:
     sha256: bytes
     size: int
     to_be_signed: bytes = b""
+    file: str | None = None
 
     def __post_init__(self) -> None:
         ensure(len(self.sha256) == 32 and self.size < 1 << 63, "message")
         ensure(len(self.to_be_signed) <= SMALL + 1024, "size of a message")
+        check_file_name(self.file)
+
+    @property
+    def is_empty(self) -> bool:
+        """Or is the digest of an empty file."""
+        return self.sha256 in _EMPTY
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from leafsignd.boundary.front import KeeperRequests
 from leafsignd.boundary.signing import MAX_MESSAGES, SMALL, Signed
 from leafsignd.front.signing import Signing, headers_for, small
 from leafsignd.front.uploads import Uploads
-from leafsignd.http.server import Route, problem_fields, record_refusal
+from leafsignd.http.fields import accepts, parameters
+from leafsignd.http.server import Route, plain, problem_fields, record_refusal
 from leafsignd.policy import Caller
 
 CBOR = "application/cbor"
@@ -36,35 +37,45 @@ class Batches:
 
     async def _sign_many(self, request: web.BaseRequest, caller: Caller, name: str) -> web.Response:
         started = time.perf_counter()
-        order, key = await self._signing.admit(
-            request, caller, name, request.query.get("start", "0"), "start"
-        )
+        query = parameters(request, "start", "format", "label")
+        order, key = await self._signing.admit(request, caller, name, query.get("start", "0"), query)
         async with self._own_places.setdefault(caller.uid, asyncio.Semaphore(AT_ONCE_PER_USER)), self._places:
-            messages = _read(await self._uploads.receive_in_memory(request, MAX_BODY))
+            messages, files = _read(await self._uploads.receive_in_memory(request, MAX_BODY))
             for message in messages:
                 self._uploads.require_within_limits(len(message), None)
-            asked, wrappers = zip(*(small(order, key, each) for each in messages), strict=True)
+            asked, wrappers = zip(
+                *(small(order, key, *each) for each in zip(messages, files, strict=True)), strict=True
+            )
             signed = await self._keeper.sign(order, asked)
             signatures = [each.wrap(made) for each, made in zip(wrappers, signed.signatures, strict=False)]
             self._signing.metrics.latency.observe(time.perf_counter() - started)
             if signed.failure:
                 await record_refusal(request, signed.failure.error())
-            response = _response(signed, signatures, CBOR in request.headers.get("Accept", "").lower())
-            response.headers.update(headers_for(order, signed))
+            response = _response(signed, signatures, accepts(request, CBOR))
+            response.headers.update(
+                headers_for(order, signed, any(each.is_empty for each in asked[: len(signatures)]))
+            )
             with contextlib.suppress(ConnectionError):
                 await response.prepare(request)
                 await response.write_eof()
         return response
 
 
-def _read(body: bytes) -> list[bytes]:
+def _read(body: bytes) -> tuple[list[bytes], list[str | None]]:
+    """The messages, and the name of each one's file."""
     try:
         document = json.loads(body, object_pairs_hook=tuple)
-        ((name, texts),) = document if type(document) is tuple else [(None, None)]
-    except (ValueError, TypeError, RecursionError):
-        name = texts = None
-    if name != "messages" or type(texts) is not list or not texts:
+    except (ValueError, RecursionError):
+        document = None
+    fields = dict(document) if type(document) is tuple else {}
+    texts = fields.get("messages")
+    if type(texts) is not list or not texts or len(document) != 1 + ("files" in fields):
         raise BadInput("the body is not a JSON object with one list of messages", _SHAPE)
+    files = fields.get("files", [None] * len(texts))
+    if type(files) is not list or len(files) != len(texts) or {*map(type, files)} - {str, type(None)}:
+        raise BadInput(
+            "files is not a list with a name, or null, for each message", "correct it, or leave it out"
+        )
     if len(texts) > MAX_MESSAGES:
         hint = "send the rest in further requests, each with its `start`"
         raise BadInput(f"a request takes at most {MAX_MESSAGES} messages", hint, code="too-large")
@@ -79,7 +90,7 @@ def _read(body: bytes) -> list[bytes]:
         if len(messages[-1]) > SMALL:
             hint = "send it by itself, to sign-many/INDEX"
             raise BadInput(f"message {number} has over {SMALL:,} bytes", hint, code="too-large")
-    return messages
+    return messages, [name and plain(name) for name in files]
 
 
 def _response(signed: Signed, signatures: list[bytes], as_cbor: bool) -> web.Response:

@@ -6,13 +6,14 @@ import socket
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 from aiohttp.http import HttpProcessingError
 
 from leafsign_core.errors import BadInput, DaemonError
 from leafsignd.boundary.front import KeeperRequests
 from leafsignd.boundary.signing import SMALL
 from leafsignd.config import Limits
+from leafsignd.http.fields import members
 from leafsignd.policy import LARGE_HINT, too_large
 
 CHUNK = 256 << 10
@@ -179,19 +180,26 @@ class Uploads:
 
 def _require_plain_bytes(request: web.BaseRequest) -> None:
     """Refuse what would sign other bytes than the caller meant."""
-    headers, hint = request.headers, "send the message itself as the body: `curl -T FILE -X POST`"
-    transfer = headers.get("Transfer-Encoding", "").lower()
+    hint = "send the message itself as the body: `curl -T FILE -X POST`"
+    transfer = members(request, "Transfer-Encoding")
+    understood = ([], ["chunked"]) if request.version >= HttpVersion11 else ([],)
     if not transfer and request.content_length is None:
         raise BadInput("the request has no body", hint)
-    if headers.get("Content-Encoding", "identity").lower() != "identity" or transfer not in ("", "chunked"):
+    if {*members(request, "Content-Encoding")} - {"identity"} or transfer not in understood:
         raise BadInput("an encoded body leaves it unclear which bytes to sign", hint)
-    if headers.get("Content-Type", "").lower().startswith("multipart/form-data"):
+    if "Content-Range" in request.headers:
+        raise BadInput("the body is only part of the message", hint)
+    if any(each.startswith("multipart/form-data") for each in members(request, "Content-Type")):
         raise BadInput("the body is a form, which would be signed with its wrapping", hint)
 
 
 def _invite(request: web.BaseRequest) -> float:
     """Returns when the upload began."""
-    if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
+    if (
+        "100-continue" in members(request, "Expect")
+        and request.version >= HttpVersion11
+        and request.transport
+    ):
         request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
     return asyncio.get_running_loop().time()
 

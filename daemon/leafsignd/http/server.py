@@ -11,11 +11,12 @@ from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Protocol, cast
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError
 from leafsignd.boundary.signing import Refusal
 from leafsignd.config import Limits
+from leafsignd.http.fields import members
 from leafsignd.logs import unexpected
 from leafsignd.policy import Caller
 
@@ -31,6 +32,7 @@ _HTTP_STATUS = {
     "too-slow": 408,
     "request-id-reused": 422,
     "too-large": 413,
+    "expectation-failed": 417,
     "over-quota": 429,
 }
 
@@ -57,11 +59,15 @@ def problem_fields(error: LeafsignError) -> dict[str, object]:
     }
 
 
-def problem(error: LeafsignError) -> web.Response:
-    fields = problem_fields(error)
+def problem(error: LeafsignError, status: int | None = None) -> web.Response:
+    fields = problem_fields(error) | ({"status": status} if status else {})
     body = json.dumps(fields).encode() + b"\n"
+    headers = {"Retry-After": "1"} if error.code == "busy" else {}
     return web.Response(
-        status=cast(int, fields["status"]), body=body, content_type="application/problem+json"
+        status=cast(int, fields["status"]),
+        body=body,
+        content_type="application/problem+json",
+        headers=headers,
     )
 
 
@@ -90,6 +96,9 @@ class Server(web.Server):
         self._answering: set[_Connection] = set()
         self._stopping = False
         self._routes = [(method, re.compile(pattern), handler) for method, pattern, handler in routes]
+        self._routes += [
+            ("HEAD", pattern, handler) for method, pattern, handler in self._routes if method == "GET"
+        ]
 
     def __call__(self) -> web.RequestHandler:
         return _Connection(self)
@@ -128,6 +137,10 @@ class Server(web.Server):
                 raise DaemonError(
                     "too many connections", "close idle ones, or try again shortly", code="busy"
                 )
+            if {*members(request, "Expect")} - {"100-continue"} and request.version >= HttpVersion11:
+                raise BadInput(
+                    "only 100-continue can be expected", "leave out Expect", code="expectation-failed"
+                )
             handler, arguments = self._route(request)
             return await handler(request, connection.caller, *map(plain, arguments))
         except LeafsignError as error:
@@ -136,22 +149,24 @@ class Server(web.Server):
             refusal = unexpected(error)
         await record_refusal(request, refusal)
         response = problem(refusal)
+        if refusal.code == "wrong-method":
+            response.headers["Allow"] = ", ".join(self._methods(request))
         if connection.surplus or not request.content.is_eof():
             response.force_close()
         return response
 
     def _route(self, request: web.BaseRequest) -> tuple[Handler, tuple[str, ...]]:
-        allowed = []
         for method, pattern, handler in self._routes:
-            if match := pattern.fullmatch(request.path):
-                if method == request.method:
-                    return handler, match.groups()
-                allowed.append(method)
-        if allowed:
+            if method == request.method and (match := pattern.fullmatch(request.path)):
+                return handler, match.groups()
+        if allowed := self._methods(request):
             raise BadInput(
                 f"this route takes {' or '.join(allowed)}", "see the API's manual", code="wrong-method"
             )
         raise BadInput("there is no such route on this socket", "check which socket this is", code="no-route")
+
+    def _methods(self, request: web.BaseRequest) -> list[str]:
+        return [method for method, pattern, _ in self._routes if pattern.fullmatch(request.path)]
 
 
 class _Connection(web.RequestHandler):

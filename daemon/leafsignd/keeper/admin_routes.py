@@ -2,18 +2,22 @@
 
 import asyncio
 import contextlib
+import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 from aiohttp import web
 
 from leafsign_core import audit, codec
 from leafsign_core.admin import Answer, Arrival, Opening, ShareProof
-from leafsign_core.errors import BadInput, LeafsignError
+from leafsign_core.audit_files import log_names
+from leafsign_core.errors import BadInput, DaemonError, LeafsignError
+from leafsign_core.storage import StorageError
 from leafsignd.http.server import Handler, Route
 from leafsignd.keeper.admin import Admin
 from leafsignd.keeper.ceremonies import Ceremony
+from leafsignd.keeper.search import Search
 from leafsignd.keeper.service import Service
 from leafsignd.keeper.threads import Threads, ended
 from leafsignd.logs import logger, unexpected
@@ -24,8 +28,8 @@ _CEREMONY = "/v2/ceremonies/([0-9a-f]+)"
 
 
 class AdminRoutes:
-    def __init__(self, service: Service, threads: Sequence[Threads]) -> None:
-        self._service, self._threads = service, threads
+    def __init__(self, service: Service, threads: Sequence[Threads], search: Search) -> None:
+        self._service, self._threads, self._search = service, threads, search
         self._admin = Admin(service)
         self._finishing: dict[str, asyncio.Task[None]] = {}
         self._starting, self._rested_at = asyncio.Lock(), 0.0
@@ -34,7 +38,8 @@ class AdminRoutes:
         routes: list[Route] = [
             ("POST", "/v1/lock", self._lock),
             ("GET", "/v1/audit", self._audit),
-            ("GET", "/v1/audit/([0-9]{1,12})/([0-9]{1,15})", self._audit_piece),
+            ("GET", "/v1/audit/([^/]+)/([0-9]{1,15})", self._audit_piece),
+            ("GET", "/v2/signatures/((?:[0-9a-f]{64},){1,4})([0-9]{1,12})", self._signatures),
             ("POST", "/v2/backup-key", self._backup_key),
             ("GET", "/v2/ceremonies", self._recent),
             ("POST", "/v2/ceremonies", self._open),
@@ -68,26 +73,43 @@ class AdminRoutes:
         """The log's files as they stand at one instant, all of it authenticated if the daemon is unlocked."""
         service, log = self._service, self._service.log
         if not log.failure:
+            log.notice_changes()
             service.refusals.summarise(last_chance=True)
             log.checkpoint()
             log.flush()
         keyring, folder = service.stored.keyring, service.stored.folder
+        with _only_reading():
+            sizes = {name: folder.size(name) for name in log_names(folder.names())}
         return web.json_response(
             {
-                "files": [[number, folder.size(audit.file_name(number))] for number in log.files()],
+                "files": [
+                    [int(own[1]), size]
+                    for name, size in sizes.items()
+                    if (own := audit.FILE_NAME.fullmatch(name))
+                ],
+                "sizes": sizes,
                 "head": None if log.failure else log.head,
                 "public_key": keyring.audit_key.hex() if keyring else "",
             }
         )
 
     async def _audit_piece(
-        self, request: web.BaseRequest, caller: Caller, number: str, offset: str
+        self, request: web.BaseRequest, caller: Caller, name: str, offset: str
     ) -> web.Response:
-        if int(number) not in self._service.log.files():
+        """An earlier release's command asks by number."""
+        folder = self._service.stored.folder
+        name = audit.file_name(int(name)) if re.fullmatch("[0-9]{1,12}", name) else name
+        if name not in log_names(folder.names()):
             raise BadInput("that audit file is gone", "try again")
-        return web.Response(
-            body=self._service.stored.folder.read(audit.file_name(int(number)), int(offset), 1 << 20)
-        )
+        with _only_reading():
+            return web.Response(body=folder.read(name, int(offset), 1 << 20))
+
+    async def _signatures(
+        self, request: web.BaseRequest, caller: Caller, digests: str, skip: str
+    ) -> web.Response:
+        """The next records of messages with these digests. None are left when the list is empty."""
+        wanted = [bytes.fromhex(each) for each in digests.split(",") if each]
+        return web.json_response(await self._search.every(wanted, int(skip), 4096))
 
     async def _backup_key(self, request: web.BaseRequest, caller: Caller) -> web.Response:
         return _reply(await self._in_turn(lambda: self._admin.backup_key(caller)))
@@ -155,6 +177,15 @@ class AdminRoutes:
         for notice in ceremony.report.view.notices:
             logger.warning("%s", notice)
         logger.info("%s: %s", ceremony.proposal.purpose, ceremony.state)
+
+
+@contextlib.contextmanager
+def _only_reading() -> Iterator[None]:
+    """An archived file that cannot be read is no reason to lock."""
+    try:
+        yield
+    except StorageError as error:
+        raise DaemonError(str(error), error.hint) from None
 
 
 async def _outdated(request: web.BaseRequest, caller: Caller) -> web.Response:

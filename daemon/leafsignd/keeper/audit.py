@@ -14,9 +14,11 @@ from json.encoder import encode_basestring_ascii as _quoted
 from typing import NamedTuple
 
 from leafsign_core import audit
+from leafsign_core.audit_files import ANY_NAME
 from leafsign_core.errors import BadInput, InvalidSignature
-from leafsign_core.storage import Folder, StorageError, UnknownVersion
+from leafsign_core.storage import Denied, Folder, Missing, StorageError, UnknownVersion
 from leafsignd.audit_key import AuditKey
+from leafsignd.logs import logger
 
 
 class Place(NamedTuple):
@@ -31,14 +33,17 @@ def _second(seconds: int) -> str:
 
 
 class AuditLog:
-    """One thread appends; any thread may flush. Opening reads only the end of the log."""
+    """One thread appends; any thread may flush. Opening reads only the end of the log.
+
+    If something else cuts, moves or writes to the newest file, the chain goes on in a new one, and says so.
+    """
 
     head: str  # The newest record's hash.
     _log: str
     _seq: int
     _file: int
     _offset: int
-    _cut: Place  # Where the flush that failed began.
+    _cut: tuple[Place, bytes]  # The first record of the flush that failed.
 
     def __init__(self, folder: Folder, clock: Callable[[], float], file_bytes: int) -> None:
         self._folder, self._clock, self.file_bytes = folder, clock, file_bytes
@@ -49,7 +54,12 @@ class AuditLog:
         self.write_seconds = 0.0  # How long the last durable write took.
         self.key: AuditKey | None = None
         self.unchecked = self.unchecked_signatures = 0
+        self._misplaced = 0  # A file that turned out to have changed only as it was being written.
         self._open()
+
+    @property
+    def newest_file(self) -> int:
+        return self._file
 
     def files(self) -> list[int]:
         return sorted(
@@ -63,6 +73,7 @@ class AuditLog:
         """`members` are the event's own fields, as `audit.members` gives them."""
         if self.failure:
             raise self.failure.with_traceback(None)
+        self.notice_changes()
         seconds, milliseconds = divmod(int(self._clock() * 1000), 1000)
         line, self.head = audit.seal(
             f'"v":{audit.VERSION},"log":{_quoted(self._log)},"seq":{self._seq},'
@@ -81,8 +92,17 @@ class AuditLog:
             self.checkpoint()
         return place
 
+    def notice_changes(self) -> None:
+        """The file is looked at only while nothing is on its way there. Otherwise the flush does the noticing."""
+        is_idle = self._offset and not self._queue and not self._writing.locked() and not self.failure
+        if self._misplaced == self._file or (
+            is_idle and self._beyond(self._file, self._offset, self.head) != 0
+        ):
+            self._go_on_in_new_file()
+
     def checkpoint(self) -> None:
         """Authenticate everything so far, if the key is at hand."""
+        self.notice_changes()
         if self.key and self.unchecked:
             self.unchecked_signatures = 0
             signature = self.key.sign(audit.checkpoint_message(self.head))
@@ -99,25 +119,33 @@ class AuditLog:
                 places, lines = zip(*group, strict=True)
                 began = time.monotonic()
                 try:
-                    self._folder.append(audit.file_name(file), b"".join(lines), create=not places[0].offset)
+                    size = self._write(file, b"".join(lines), create=not places[0].offset)
                 except StorageError as error:
-                    self.failure, self._cut = error, places[0]
+                    self.failure, self._cut = error, (places[0], lines[0])
                     raise
+                if size != places[-1].offset + places[-1].size:
+                    self._misplaced = file
                 self.write_seconds = time.monotonic() - began
 
     def reopen(self) -> None:
         """After a failure: drop what was not durable, whose signatures were never released, and go on."""
+        place, first = self._cut[0], audit.decode(self._cut[1])
         with self._writing:
-            if self._cut.file in self.files():
-                self._folder.truncate(audit.file_name(self._cut.file), self._cut.offset)
+            is_ours = not place.offset or self._beyond(place.file, place.offset, first["prev"]) is not None
+            if is_ours and place.file in self.files():
+                self._folder.truncate(audit.file_name(place.file), place.offset)
             self._queue.clear()
             self.reopened += 1
+            self._file, self._offset, self._seq, self.head = (
+                place.file,
+                place.offset,
+                first["seq"],
+                first["prev"],
+            )
             self.failure = None
-            try:
-                self._open()
-            except StorageError as error:
-                self.failure = error
-                raise
+        if first["event"] == "repair":
+            self.append("repair", problem=first["problem"])
+        self.notice_changes()
 
     def read(self, place: Place) -> bytes:
         return self._folder.read(audit.file_name(place.file), place.offset, place.size)
@@ -140,10 +168,43 @@ class AuditLog:
             if limit <= 0:
                 return
 
+    def _write(self, file: int, lines: bytes, *, create: bool) -> int:
+        try:
+            return self._folder.append(audit.file_name(file), lines, create=create)
+        except StorageError as error:
+            if create or not isinstance(error, Missing):
+                raise
+        return self._folder.append(
+            audit.file_name(file), lines, create=True
+        )  # Nothing was written to repeat.
+
+    def _beyond(self, file: int, offset: int, head: str) -> int | None:
+        """1 if bytes follow the record with this hash that ends at `offset`, else 0. None if it is not there."""
+        end = audit.line_end(head)
+        try:
+            found = self._folder.read(audit.file_name(file), offset - len(end), len(end) + 1)
+        except (Missing, Denied):
+            return None
+        return len(found) - len(end) if found.startswith(end) else None
+
+    def _go_on_in_new_file(self) -> None:
+        problem = (
+            f"{audit.file_name(self._file)} was cut, moved or changed by something other than the daemon"
+        )
+        logger.warning("%s; the log goes on in a new file", problem)
+        self._file, self._offset = max(self._file, self._highest_number()) + 1, 0
+        self.append("repair", problem=problem)
+
+    def _highest_number(self) -> int:
+        """Archived files count too, so that no name is used twice."""
+        return max(
+            (int(match[1]) for name in self._folder.names() if (match := ANY_NAME.fullmatch(name))), default=0
+        )
+
     def _open(self) -> None:
-        files = self.files()
-        self._file = files[-1] if files else 1
-        self._offset = self._folder.size(audit.file_name(self._file)) if files else 0
+        files, highest = self.files(), self._highest_number()
+        self._file = highest if highest in files else highest + 1
+        self._offset = self._folder.size(audit.file_name(self._file)) if self._file in files else 0
         self._log, self._seq, self.head = os.urandom(8).hex(), 0, audit.FIRST_PREV
         place, line = next(self.newest(3 * audit.MAX_LINE), (None, b""))
         try:
@@ -154,7 +215,9 @@ class AuditLog:
             ) from None
         except InvalidSignature:
             last = None
-        if last and place:
+        if files and self._file not in files:
+            pass  # The newest file has been archived. What is left is no place to go on from.
+        elif last and place:
             self._log, self._seq, self.head = last["log"], last["seq"] + 1, last["hash"]
             self._drop_torn_line(place.offset + place.size if place.file == self._file else 0)
         elif line or self._offset > 2 * audit.MAX_LINE:

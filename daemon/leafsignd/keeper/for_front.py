@@ -55,8 +55,10 @@ class ForFront(Reports):
         self._beginning: set[asyncio.Task[object]] = set()
         self._closed = False
 
-    async def admit(self, caller: Caller, name: str, request_id: str | None, index: int) -> KeyFacts:
-        key, largest = self._signing.admit(caller, name, request_id, index)
+    async def admit(
+        self, caller: Caller, name: str, request_id: str | None, index: int, reuse: bool
+    ) -> KeyFacts:
+        key, largest = self._signing.admit(caller, name, request_id, index, reuse=reuse)
         return KeyFacts(key.descriptor, key.public_key, largest)
 
     async def spool(self) -> None:
@@ -70,14 +72,18 @@ class ForFront(Reports):
         with self._service.guard():
             return self._signing.sign_together(singles)
 
-    async def begin(self, order: Order, size: int) -> Begun:
+    async def recall(self, order: Order, message: Message) -> Signed | None:
+        with self._service.guard():
+            return await self._signing.recall(order, message)
+
+    async def begin(self, order: Order, size: int, file: str | None) -> Begun:
         task, most = asyncio.current_task(), self._service.config.limits.max_connections
         if task is None or self._closed or len(self._tickets) + len(self._beginning) >= most:
             raise DaemonError("too many large messages are under way", "try again shortly", code="busy")
         self._beginning.add(task)
         try:
             with self._service.guard():
-                large = await self._signing.begin(order, size)
+                large = await self._signing.begin(order, size, file)
         finally:
             self._beginning.remove(task)
         self._tickets[ticket := next(self._numbers)] = large

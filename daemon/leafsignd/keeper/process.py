@@ -24,6 +24,7 @@ from leafsignd.keeper.admin_routes import AdminRoutes
 from leafsignd.keeper.children import CeremonyProcess, FrontProcess
 from leafsignd.keeper.flusher import Flusher
 from leafsignd.keeper.for_front import Reports
+from leafsignd.keeper.search import Search
 from leafsignd.keeper.service import Service
 from leafsignd.keeper.signing import Signing
 from leafsignd.keeper.threads import Threads
@@ -58,7 +59,8 @@ class Keeper:
         )
         service.failure = problem
         self._durable = Flusher(service.log).durable
-        self._signing = Signing(service, self._durable, self._threads[1])
+        self._search = Search(service.stored.folder)
+        self._signing = Signing(service, self._durable, self._threads[1], self._search)
         self._front: FrontProcess | None = None
         self._announced = ""
 
@@ -69,7 +71,10 @@ class Keeper:
         loop.add_signal_handler(signal.SIGHUP, lambda: loop.create_task(self._reload()))
         await self._start_front()
         reports = Reports(service, self._durable)
-        routes = [*AdminRoutes(service, self._threads).routes(), *PublicRoutes(reports).routes()]
+        routes = [
+            *AdminRoutes(service, self._threads, self._search).routes(),
+            *PublicRoutes(reports).routes(),
+        ]
         server = Server(lambda: service.config.limits, routes, reports)
         await server.listen(admin_socket)
         gc.freeze()  # Or each full collection would stop a request to walk every imported module.
@@ -124,6 +129,7 @@ class Keeper:
             self._service.tick()
             if not self._service.log.failure:
                 await self._durable()
+                self._search.keep_up(self._service.log.newest_file)
         self._announce()
 
     async def _reload(self) -> None:

@@ -3,11 +3,13 @@
 from collections.abc import Iterator, Sequence
 from json.encoder import encode_basestring_ascii as _quoted
 
+from leafsign_core.audit import Record
 from leafsignd.boundary.signing import Message, Order
 from leafsignd.keeper.signer import Leaves
 
 # A message with its order, and its index in the batch; outside a batch that is 0.
 Entry = tuple[Order, int, Message]
+_RAW = ("hss", "lms")
 
 
 def subject(order: Order, message: Message) -> dict[str, object]:
@@ -20,6 +22,16 @@ def subject(order: Order, message: Message) -> dict[str, object]:
     }
 
 
+def signs_the_same(order: Order, message: Message, record: Record) -> bool:
+    """Whether the record's signature is one that this order could get. `hss` and `lms` sign the same bytes."""
+    formats = _RAW if order.format in _RAW else (order.format,)
+    return (record["event"], record.get("key_id"), record.get("sha256")) == (
+        "signature",
+        order.key_id.hex(),
+        message.sha256.hex(),
+    ) and record.get("format") in formats
+
+
 def signature_fields(leaves: Leaves, entries: Sequence[Entry]) -> Iterator[str]:
     """Each record's JSON members. Spelt out, as an encoder takes four times as long: every text is `_quoted`."""
     above = "".join([f'{{"I":"{I.hex()}","q":{q}}},' for I, q in leaves.above.leaves])
@@ -29,9 +41,10 @@ def signature_fields(leaves: Leaves, entries: Sequence[Entry]) -> Iterator[str]:
         request_id = "null" if order.request_id is None else _quoted(order.request_id)
         label = "null" if order.label is None else _quoted(order.label)
         in_batch = "" if order.index is None else f'"index":{index},'
+        file = f'"file":{_quoted(message.file)},' if message.file else ""
         yield (
             f'"caller":{{"uid":{caller.uid},"user":{_quoted(caller.name)},"pid":{caller.pid}}},'
             f'"key":{_quoted(order.key)},"key_id":"{order.key_id.hex()}","format":{_quoted(order.format)},'
-            f'"sha256":"{message.sha256.hex()}","size":{message.size},'
+            f'"sha256":"{message.sha256.hex()}","size":{message.size},{file}'
             f'"request_id":{request_id},{in_batch}"label":{label},"leaves":{path}{q}}}]'
         )

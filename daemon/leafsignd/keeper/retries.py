@@ -5,6 +5,7 @@ A message is known by its user, its request id, and its index in a batch. Outsid
 
 import base64
 import bisect
+import contextlib
 import struct
 from collections import OrderedDict
 from collections.abc import Callable, Collection
@@ -14,6 +15,7 @@ from typing import NamedTuple
 from leafsign_core import audit
 from leafsign_core.codec import ensure
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError
+from leafsign_core.storage import Missing, StorageError
 from leafsignd.keeper.audit import AuditLog, Place
 
 # A retry is recognised while its id is among the last so many, which have no more than so many runs, and
@@ -67,6 +69,9 @@ class _Request:
             return count
         return bisect.bisect(range(count), index, key=lambda number: self.run(number).first)
 
+    def drop(self, number: int) -> None:
+        del self.runs[number * _RUN.size : (number + 1) * _RUN.size]
+
     def add(self, index: int, place: Place) -> None:
         start = end = self.runs_up_to(index) * _RUN.size
         run = (index, 1, *place)
@@ -103,34 +108,37 @@ class Retries:
         while len(self._requests) > WINDOW_REQUESTS or self._runs > WINDOW_RUNS:
             self._runs -= self._requests.popitem(last=False)[1].count
 
-    def find(self, uid: int, request_id: str | None, index: int) -> Run | None:
+    def find(self, uid: int, request_id: str | None, index: int) -> audit.Record | None:
+        """The record of the first answer. One that has been taken out of the log is forgotten."""
         request = self._requests.get((uid, request_id or ""))
         if request is None or self._clock() - request.time > WINDOW_SECONDS:
             return None
         number = request.runs_up_to(index)
         run = request.run(number - 1) if number else None
-        return run if run and index < run.first + run.records else None
-
-    def answer(
-        self, run: Run, index: int, request_id: str | None, asked: dict[str, object]
-    ) -> tuple[bytes, int]:
-        """The signature that was recorded for this index, and its record's number."""
-        try:
-            if run != self._read_last[0]:
-                self._read_last = (run, self._log.read(Place(run.file, run.offset, run.size)).splitlines())
+        if run is None or index >= run.first + run.records:
+            return None
+        if run != self._read_last[0]:
+            self._read_last = (run, self._read(run).splitlines())
+        with contextlib.suppress(LeafsignError, LookupError, TypeError):
             record = audit.decode(self._read_last[1][index - run.first])
-            ensure((record["request_id"], record.get("index", 0)) == (request_id, index), "record")
-        except (LeafsignError, LookupError):
-            raise DaemonError(
-                "the record of this request id can no longer be read", "sign with a new request id"
-            ) from None
-        if any(record.get(name) != value for name, value in asked.items()):
-            raise BadInput(
-                "this request id was used for another message, key or format",
-                "give each message a request id of its own",
-                code="request-id-reused",
-            )
-        return base64.b64decode(record["signature"]), record["seq"]
+            if (record["caller"]["uid"], record["request_id"], record.get("index", 0)) == (
+                uid,
+                request_id,
+                index,
+            ):
+                return record
+        request.drop(number - 1)
+        self._runs -= 1
+        return None
+
+    def _read(self, run: Run) -> bytes:
+        self._log.flush()  # Its request may have been given up before its own flush.
+        try:
+            return self._log.read(Place(run.file, run.offset, run.size))
+        except Missing:
+            return b""
+        except StorageError as error:
+            raise DaemonError(f"this request id's record is out of reach: {error}", error.hint) from None
 
     def stored(self) -> StoredRetries:
         names, requests = self._requests.keys(), self._requests.values()
@@ -140,3 +148,14 @@ class Retries:
             tuple(each.time for each in requests),
             tuple(bytes(each.runs) for each in requests),
         )
+
+
+def first_answer(record: audit.Record, asked: dict[str, object]) -> tuple[bytes, int]:
+    """The signature that was recorded, and its record's number."""
+    if any(record.get(name) != value for name, value in asked.items()):
+        raise BadInput(
+            "this request id was used for another message, key or format",
+            "give each message a request id of its own",
+            code="request-id-reused",
+        )
+    return base64.b64decode(record["signature"]), record["seq"]

@@ -138,6 +138,7 @@ class Service:
         if self.signers and idle and not under_way and now - self._active_at >= idle:
             self.lock(f"idle for {idle} s")
         if not self.log.failure:
+            self.log.notice_changes()
             self.refusals.summarise()
             if now - self._checkpoint_at >= CHECKPOINT_SECONDS and self.log.unchecked_signatures:
                 self._checkpoint_at = now

@@ -5,23 +5,36 @@ signature leaves through `_answer` or `sign_together`.
 """
 
 import asyncio
+import base64
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 from leafsign_core.admin import Failure
 from leafsign_core.codec import ensure
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError
 from leafsign_core.storage import StorageError
-from leafsignd.boundary.signing import MAX_MESSAGES, MAX_TOGETHER, Message, Order, Signed, Single
+from leafsignd.boundary.signing import (
+    MAX_MESSAGES,
+    MAX_TOGETHER,
+    Message,
+    Order,
+    Signed,
+    Single,
+    check_file_name,
+)
 from leafsignd.keeper import status
-from leafsignd.keeper.records import Entry, subject
+from leafsignd.keeper.records import Entry, signs_the_same, subject
+from leafsignd.keeper.retries import first_answer
+from leafsignd.keeper.search import Search
 from leafsignd.keeper.service import Service
 from leafsignd.keeper.signer import Fault, Leaves
 from leafsignd.keeper.spare_trees import NotReady
 from leafsignd.keeper.threads import ended
 from leafsignd.keyring import Key
-from leafsignd.policy import Caller, too_large
+from leafsignd.policy import Caller, too_large, too_small
 
 # A batch is signed in pieces of this many messages, side by side.
 PIECE = 32
@@ -44,20 +57,46 @@ class Large:
 
     order: Order
     size: int
+    file: str | None
     leaves: Leaves | None
 
 
+class _Sizes(NamedTuple):
+    """Of the messages that a key's policy lets through."""
+
+    least: int
+    most: int
+
+    def fit(self, message: Message) -> bool:
+        return self.least <= (0 if message.is_empty else message.size) and message.size <= self.most
+
+    def require(self, message: Message) -> None:
+        if not self.fit(message):
+            self.require_size(0 if message.is_empty and self.least else message.size)
+
+    def require_size(self, size: int) -> None:
+        if size > self.most:
+            raise too_large(self.most)
+        if size < self.least:
+            raise too_small(size, self.least)
+
+
 class Signing:
-    def __init__(self, service: Service, durable: Callable[[], Awaitable[None]], hashers: Executor) -> None:
+    def __init__(
+        self, service: Service, durable: Callable[[], Awaitable[None]], hashers: Executor, search: Search
+    ) -> None:
+        self._search = search
         self._service, self._durable, self._hashers = service, durable, hashers
         self._answering: dict[tuple[int, str | None], list[asyncio.Future[None]]] = {}
         self._active = 0
 
-    def admit(self, caller: Caller, name: str, request_id: str | None, index: int) -> tuple[Key, int | None]:
+    def admit(
+        self, caller: Caller, name: str, request_id: str | None, index: int, *, reuse: bool
+    ) -> tuple[Key, int | None]:
         """The key, and the largest message that its policy lets through."""
         service = self._service
         key, rules = service.stored.require().named(name), service.config.policy.require(name, caller)
-        if not self._is_retry(caller, request_id, index):
+        if not reuse and not self._is_retry(caller, request_id, index):
             service.allowance(name, caller)
         return key, rules.max_message_bytes
 
@@ -101,15 +140,40 @@ class Signing:
                 answers[at] = facts and Signed((signature,), (False,), None, *facts)
         return answers
 
-    async def begin(self, order: Order, size: int) -> Large:
+    async def recall(self, order: Order, message: Message) -> Signed | None:
+        """A retry is left to `sign`, which holds its id to one message."""
+        service, reopened = self._service, self._service.log.reopened
+        self._require_allowed(order).require(message)
+        if self._is_retry(order.caller, order.request_id, order.index):
+            return None
+        record = await self._search.first(message.sha256, partial(signs_the_same, order, message))
+        if record is None:
+            return None
+        self._require_allowed(order)
+        if service.log.reopened != reopened:  # The record may have been one that was never durable.
+            raise DaemonError("the audit log failed meanwhile", "try again", code="busy")
+        facts = {"key": order.key, "sha256": record["sha256"], "file": message.file, "label": order.label}
+        service.refusals.record(
+            "replay", order.caller, "reuse", request_id=order.request_id, of=record["seq"], **facts
+        )
+        service.counts["replays", order.key] += 1
+        signature = base64.b64decode(record["signature"])
+        return await self._answer(
+            order, [_Piece([(order, order.index or 0, message)], None, [signature])], None
+        )
+
+    async def begin(self, order: Order, size: int, file: str | None) -> Large:
         """Its turn lasts until `finish` or `abandon`."""
+        check_file_name(file)
         await self._await_turn(order)
         try:
-            self._require_allowed(order, size)
+            self._require_allowed(order).require_size(size)
             is_retry = self._service.summary.retries.find(
                 order.caller.uid, order.request_id, order.index or 0
             )
-            return Large(order, size, None if is_retry else await self._take(order, 1, self._active > 1))
+            return Large(
+                order, size, file, None if is_retry else await self._take(order, 1, self._active > 1)
+            )
         except BaseException:
             self._end_turn(order)
             raise
@@ -117,7 +181,7 @@ class Signing:
     async def finish(self, large: Large, sha256: bytes, Q: bytes) -> Signed:
         order, index = large.order, large.order.index or 0
         try:
-            message = Message(sha256, large.size)
+            message = Message(sha256, large.size, file=large.file)
             if leaves := large.leaves:
                 ensure(len(Q) == len(leaves.Cs[0]), "hash")
             piece = (
@@ -140,7 +204,9 @@ class Signing:
         """Recorded signatures for the first so many."""
         first = singles[0].order
         try:
-            self._require_allowed(first, max([each.message.size for each in singles]))
+            sizes = self._require_allowed(first)
+            for each in singles:
+                sizes.require(each.message)
             leaves = self._service.take(first, len(singles), busy=busy)
         except (StorageError, Fault):
             raise
@@ -155,12 +221,13 @@ class Signing:
         self, order: Order, index: int, messages: Sequence[Message], *, busy: bool
     ) -> _Piece:
         """As many of the messages as can be signed together, and at least the first."""
-        largest, retries = self._require_allowed(order, messages[0].size), self._service.summary.retries
+        sizes, retries = self._require_allowed(order), self._service.summary.retries
+        sizes.require(messages[0])
         if replayed := self._replay(order, index, messages[0]):
             return replayed
         count = 1
         for message in messages[1:]:
-            if message.size > largest or retries.find(order.caller.uid, order.request_id, index + count):
+            if not sizes.fit(message) or retries.find(order.caller.uid, order.request_id, index + count):
                 break
             count += 1
         leaves = await self._take(order, count, busy or self._active > 1)
@@ -196,25 +263,26 @@ class Signing:
         key = service.stored.require().by_id[order.key_id]
         return *status.remaining(service, key), tuple(status.warnings(service, key))
 
-    def _require_allowed(self, order: Order, size: int) -> int:
-        """Returns the largest size that is."""
+    def _require_allowed(self, order: Order) -> _Sizes:
         service = self._service
         key, rules = (
             service.stored.require().named(order.key),
             service.config.policy.require(order.key, order.caller),
         )
         ensure(key.id == order.key_id, "key id")
-        largest = rules.max_message_bytes or 1 << 62
-        if size > largest:
-            raise too_large(largest)
-        return largest
+        least = (
+            service.config.limits.min_message_bytes
+            if rules.min_message_bytes is None
+            else rules.min_message_bytes
+        )
+        return _Sizes(least, rules.max_message_bytes or 1 << 62)
 
     def _replay(self, order: Order, index: int, message: Message) -> _Piece | None:
         service, retries = self._service, self._service.summary.retries
-        run = retries.find(order.caller.uid, order.request_id, index)
-        if run is None:
+        record = retries.find(order.caller.uid, order.request_id, index)
+        if record is None:
             return None
-        signature, seq = retries.answer(run, index, order.request_id, subject(order, message))
+        signature, seq = first_answer(record, subject(order, message))
         service.refusals.record("replay", order.caller, "replay", request_id=order.request_id, of=seq)
         service.counts["replays", order.key] += 1
         return _Piece([(order, index, message)], None, [signature])

@@ -84,7 +84,7 @@ class Summary:
         """Newest first, and whether the summary's last record was found."""
         period = max((each.quota_seconds for each in policy.keys.values() if each.quota), default=0)
         found: list[_Signature] = []
-        last, read, now = b'"%b"}\n' % stored.head.encode(), 0, self._clock()
+        last, read, now = audit.line_end(stored.head), 0, self._clock()
         oldest = min(
             now - period if period else math.inf, stored.milliseconds / 1000 - 1 if stored.head else math.inf
         )
