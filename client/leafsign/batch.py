@@ -5,15 +5,17 @@ import json
 import os
 import time
 from binascii import a2b_base64, b2a_base64
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, cast
 
 import cbor2
 
-from leafsign.asking import FORMATS, await_unlock, checked_id, key_route, persist
-from leafsign.messages import Message, check_prehash, prepared
-from leafsign.wire import Reply, Upload, Wire, refusal
+from leafsign.asking import Asking
+from leafsign.connection import Reply
+from leafsign.messages import Prepared, check_prehash, prepared, warn_if_empty
+from leafsign.streams import Message
+from leafsign.wire import WRONG_SOCKET, refusal
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError, Locked
 
 # Requests start small and double, so that a caller who stops early wastes few leaves.
@@ -22,16 +24,17 @@ FIRST_COUNT = 16
 MAX_COUNT = 256
 MAX_MESSAGE_BYTES = 32 << 10
 MAX_BODY_BYTES = 1 << 20
-MAX_LABEL_BYTES = 512
-_LIST = b'{"messages":["%b"]}'
+_LIST = b'{"messages":["%b"]%b}'
+_FILES = b',"files":%b'
+_OVERHEAD = len(_LIST + _FILES)
 
-Bodies = Sequence[bytes | Upload]
+Messages = Sequence[Prepared]
 
 
 class Answer(NamedTuple):
-    """What one request signed. An `Upload` among its bodies can be read until the next answer is taken."""
+    """What one request signed. A large message can be read until the next answer is taken."""
 
-    bodies: Bodies
+    messages: Messages
     signatures: list[bytes]
     replayed: list[bool]
     headers: dict[str, str]
@@ -39,19 +42,12 @@ class Answer(NamedTuple):
 
 
 def sign_many(
-    wire: Wire,
-    messages: Iterable[Message],
-    key: str,
-    format: str | None,
-    prehash: str | None,
-    request_id: str | None,
-    label: str | None,
-    wait: float,
+    messages: Iterable[Message], prehash: str | None, options: Callable[[], Asking]
 ) -> Iterator[bytes]:
     """Not a generator itself, so that a mistake in the call is raised by the call."""
     with _counting(None):
-        batch = Batch(wire, key, format, prehash, request_id, label, wait)
-        return _signatures(batch, _iterate(messages))
+        check_prehash(prehash)
+        return _signatures(Batch(options()), _iterate(messages), prehash)
 
 
 def _iterate(messages: Iterable[Message]) -> Iterator[Message]:
@@ -64,9 +60,15 @@ def _iterate(messages: Iterable[Message]) -> Iterator[Message]:
         raise BadInput(f"sign_many takes an iterable of messages: {error}", hint) from error
 
 
-def _signatures(batch: "Batch", messages: Iterator[Message]) -> Iterator[bytes]:
+def _signatures(batch: "Batch", messages: Iterator[Message], prehash: str | None) -> Iterator[bytes]:
+    def each() -> Generator[Prepared]:
+        for message in messages:
+            with prepared(message, prehash) as ready:
+                warn_if_empty(ready)
+                yield ready
+
     with _counting(batch):
-        for answer in batch.answers(messages):
+        for answer in batch.answers(each()):
             yield from answer.signatures
 
 
@@ -82,111 +84,105 @@ def _counting(batch: "Batch | None") -> Iterator[None]:
 class Batch:
     """`signed` counts the messages answered so far, and so is the index of the next."""
 
-    def __init__(
-        self,
-        wire: Wire,
-        key: str,
-        format: str | None,
-        prehash: str | None,
-        request_id: str | None,
-        label: str | None,
-        wait: float,
-    ) -> None:
-        check_prehash(prehash)
-        if format is not None and format.lower() not in FORMATS:
-            raise BadInput(f"unknown signature format {format!r}", f"choose from {', '.join(FORMATS)}")
-        if label is not None and len(label.encode(errors="replace")) > MAX_LABEL_BYTES:
-            raise BadInput(f"a label has at most {MAX_LABEL_BYTES} bytes", "shorten it")
-        self._route = partial(key_route, key, format=format, label=label)
-        self._single_route = self._route("sign")
-        self._wire, self._prehash, self._id, self._wait = wire, prehash, checked_id(request_id), wait
-        self._daemon_has_batches = True
-        self.key, self.signed = key, 0
+    def __init__(self, options: Asking) -> None:
+        self._options, self.signed = options, 0
+        # A daemon of an earlier release lacks these.
+        self._has_batches = self._takes_files = True
 
-    def answers(self, messages: Iterable[Message]) -> Iterator[Answer]:
+    def answers(self, messages: Generator[Prepared]) -> Iterator[Answer]:
         """Signs the batch's next messages."""
-        with contextlib.closing(_groups(messages, self._prehash)) as groups:
-            for group in groups:
+        with contextlib.closing(messages):
+            for group in ([each] for each in messages) if self._options.reuse else _groups(messages):
                 yield from self._sign(group)
 
-    def _sign(self, bodies: Bodies) -> Iterator[Answer]:
-        stopped_by = None
-        while bodies:
-            deadline = time.monotonic() + self._wait
+    def _sign(self, messages: Messages) -> Iterator[Answer]:
+        options, stopped_by = self._options, None
+        while messages:
+            deadline = time.monotonic() + options.wait
             if stopped_by and not (
-                isinstance(stopped_by, Locked) and await_unlock(self._wire, self.key, deadline)
+                isinstance(stopped_by, Locked) and options.await_unlock(stopped_by, deadline)
             ):
                 raise stopped_by
-            answer = persist(self._wire, partial(self._attempt, bodies), self.key, deadline)
-            self.signed += len(answer.bodies)
+            answer = options.persist(partial(self._attempt, messages), deadline)
+            self.signed += len(answer.messages)
             yield answer
-            bodies, stopped_by = bodies[len(answer.bodies) :], answer.stopped_by
+            messages, stopped_by = messages[len(answer.messages) :], answer.stopped_by
 
-    def _attempt(self, bodies: Bodies) -> Answer:
+    def _attempt(self, messages: Messages) -> Answer:
         """Signs at least the first, or raises."""
-        if self._daemon_has_batches:
-            try:
-                if _is_large(bodies[0]):
-                    return self._ask_one(self._route(f"sign-many/{self.signed}"), bodies[0], self._id)
-                return self._ask_many(bodies)
-            except BadInput as error:
-                if error.code != "no-route":
-                    raise
-                self._daemon_has_batches = False
-        return self._ask_one(self._single_route, bodies[0], _derived_id(self._id, self.signed))
+        request_id = self._options.request_id
+        if not self._has_batches:
+            return self._ask_one("sign", messages[0], _derived_id(request_id, self.signed))
+        try:
+            if self._options.reuse or _is_large(messages[0]):
+                return self._ask_one(f"sign-many/{self.signed}", messages[0], request_id)
+            return self._ask_many(messages)
+        except BadInput as error:
+            if error.code == "no-route":
+                self._has_batches = False
+            elif self._takes_files and str(error).startswith("the body is not a JSON object"):
+                self._takes_files = False
+            else:
+                raise
+        return self._attempt(messages)
 
-    def _ask_one(self, target: str, body: bytes | Upload, request_id: str) -> Answer:
-        reply = self._wire.request("POST", target, body, {"Idempotency-Key": request_id})
-        return Answer([body], [reply.body], ["leafsign-replayed" in reply.headers], reply.headers)
+    def _ask_one(self, action: str, message: Prepared, request_id: str) -> Answer:
+        reply = self._options.ask_one(action, message, request_id)
+        return Answer([message], [reply.body], ["leafsign-replayed" in reply.headers], reply.headers)
 
-    def _ask_many(self, bodies: Bodies) -> Answer:
-        encoded = [b2a_base64(body, newline=False) for body in cast(list[bytes], bodies)]
+    def _ask_many(self, messages: Messages) -> Answer:
+        encoded = [b2a_base64(cast(bytes, each.body), newline=False) for each in messages]
+        named = self._takes_files and any(each.file for each in messages)
+        files = _FILES % b"[%b]" % b",".join(map(_file_name, messages)) if named else b""
         headers = {
-            "Idempotency-Key": self._id,
+            "Idempotency-Key": self._options.request_id,
             "Content-Type": "application/json",
             "Accept": "application/cbor",
         }
-        target = self._route("sign-many", start=str(self.signed))
-        reply = self._wire.exchange("POST", target, _LIST % b'","'.join(encoded), headers)
-        return _read_answer(reply, bodies)
+        target = self._options.route("sign-many", start=str(self.signed))
+        reply = self._options.wire.exchange("POST", target, _LIST % (b'","'.join(encoded), files), headers)
+        return _read_answer(reply, messages)
 
 
-def _read_answer(reply: Reply, bodies: Bodies) -> Answer:
+def _file_name(message: Prepared) -> bytes:
+    return json.dumps(message.file.decode(errors="backslashreplace")).encode() if message.file else b"null"
+
+
+def _read_answer(reply: Reply, messages: Messages) -> Answer:
     error = None if reply.status == 200 else refusal(reply)
     with contextlib.suppress(ValueError, LookupError, TypeError, cbor2.CBORError):
         fields = json.loads(reply.body) if error else cbor2.loads(reply.body)
         signatures = [a2b_base64(each) for each in fields["signatures"]] if error else fields["signatures"]
         count, replayed = len(signatures), fields["replayed"]
-        if len(replayed) == count and (0 < count <= len(bodies) if error else count == len(bodies)):
-            return Answer(bodies[:count], signatures, replayed, reply.headers, error)
-    raise error or DaemonError(
-        "the reply lacks a signature for each message", "check that this is leafsignd's socket"
-    )
+        if len(replayed) == count and (0 < count <= len(messages) if error else count == len(messages)):
+            return Answer(messages[:count], signatures, replayed, reply.headers, error)
+    raise error or DaemonError("the reply lacks a signature for each message", WRONG_SOCKET)
 
 
-def _groups(messages: Iterable[Message], prehash: str | None) -> Generator[Bodies]:
+def _groups(messages: Iterable[Prepared]) -> Iterator[Messages]:
     """The messages of each request: small ones together, and a large one alone.
 
-    Each is copied or sent before the next is taken, since the caller may then reuse or close it.
+    A large one is sent before the next is taken, since the caller may then reuse or close it.
     """
-    group: list[bytes] = []
-    most, used = FIRST_COUNT, len(_LIST)
+    group: list[Prepared] = []
+    most, used = FIRST_COUNT, _OVERHEAD
     try:
         for message in messages:
-            with prepared(message, prehash) as body:
-                large = _is_large(body)
-                cost = MAX_BODY_BYTES if large else (len(body) + 2) // 3 * 4 + len('"",')
-                if group and used + cost > MAX_BODY_BYTES:
-                    yield group
-                    group, used = [], len(_LIST)
-                if large:
-                    yield [body]
-                    continue
-            group.append(cast(bytes, body))
+            large = _is_large(message)
+            cost = (
+                MAX_BODY_BYTES if large else (message.size + 2) // 3 * 4 + len(b'"",,' + _file_name(message))
+            )
+            if group and used + cost > MAX_BODY_BYTES:
+                yield group
+                group, used = [], _OVERHEAD
+            if large:
+                yield [message]
+                continue
+            group.append(message)
             used += cost
             if len(group) == most:
                 yield group
-                group, used, most = [], len(_LIST), min(2 * most, MAX_COUNT)
+                group, used, most = [], _OVERHEAD, min(2 * most, MAX_COUNT)
     except Exception:
         if group:  # Those before a bad message are signed first.
             yield group
@@ -195,8 +191,8 @@ def _groups(messages: Iterable[Message], prehash: str | None) -> Generator[Bodie
         yield group
 
 
-def _is_large(body: bytes | Upload) -> bool:
-    return isinstance(body, Upload) or len(body) > MAX_MESSAGE_BYTES
+def _is_large(message: Prepared) -> bool:
+    return message.size > MAX_MESSAGE_BYTES
 
 
 def _derived_id(request_id: str, index: int) -> str:

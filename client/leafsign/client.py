@@ -1,23 +1,30 @@
 """The Python client of the signing socket."""
 
 import os
-import time
 from collections.abc import Iterable, Iterator
-from functools import partial
 from typing import Any
 
 from leafsign import wire
-from leafsign.asking import checked_id, key_route, persist
+from leafsign.asking import asking, public_key, seconds
 from leafsign.files import StrPath
-from leafsign.messages import Message, prepared
-from leafsign.wire import Reply, Upload, Wire
+from leafsign.messages import prepared, warn_if_empty
+from leafsign.streams import Message
+from leafsign_core.errors import BadInput
 
 
 class Client:
-    """`socket` defaults to $LEAFSIGN_SOCKET, then /run/leafsign/sign.sock. Threads may share a client."""
+    """`socket` defaults to $LEAFSIGN_SOCKET, then /run/leafsign/sign.sock. Threads may share a client.
 
-    def __init__(self, socket: StrPath | None = None) -> None:
-        self._wire = Wire(os.fspath(socket or wire.socket_path(wire.SIGNING)), wire.SIGNING[0])
+    `timeout` is the most seconds for each request. With none, one fails after 300 seconds of silence.
+    """
+
+    def __init__(self, socket: StrPath | None = None, *, timeout: float | None = None) -> None:
+        path = socket or wire.socket_path(wire.SIGNING)
+        if not isinstance(path, str | bytes | os.PathLike) or "\0" in os.fsdecode(path):
+            raise BadInput(f"{path!r} is not a socket's path", "pass a str or a pathlib.Path")
+        if timeout is not None and (timeout := seconds("timeout", timeout)) <= 0:
+            raise BadInput("timeout must be more than 0 seconds", "pass None for the default")
+        self._wire = wire.Wire(os.fsdecode(path), wire.SIGNING[0], timeout)
 
     def __enter__(self) -> "Client":
         return self
@@ -33,7 +40,7 @@ class Client:
         return status
 
     def public_key(self, key: str = "default", *, format: str | None = None) -> bytes:
-        return self._wire.request("GET", key_route(key, "public-key", format=format)).body
+        return public_key(self._wire, key, format)
 
     def sign(
         self,
@@ -45,14 +52,17 @@ class Client:
         request_id: str | None = None,
         label: str | None = None,
         wait: float = 0,
+        reuse: bool = False,
     ) -> bytes:
         """Sign bytes, the rest of a binary stream, or the file at a `pathlib.Path`.
 
         A broken connection is retried under the same request id, which spends no second leaf. `wait` is how
-        many seconds to wait for an unlock.
+        many seconds to wait for an unlock. With `reuse`, bytes that this key has signed before get that signature.
         """
-        with prepared(message, prehash) as body:
-            return self._sign(body, key, format, request_id, label, wait).body
+        options = asking(self._wire, key, format, request_id, label, wait, reuse)
+        with prepared(message, prehash) as ready:
+            warn_if_empty(ready)
+            return options.sign(ready).body
 
     def sign_many(
         self,
@@ -64,6 +74,7 @@ class Client:
         request_id: str | None = None,
         label: str | None = None,
         wait: float = 0,
+        reuse: bool = False,
     ) -> Iterator[bytes]:
         """The signature of each message, in order. Signing goes on as they are taken, up to 256 messages ahead.
 
@@ -72,18 +83,6 @@ class Client:
         """
         from leafsign.batch import sign_many
 
-        return sign_many(self._wire, messages, key, format, prehash, request_id, label, wait)
-
-    def _sign(
-        self,
-        body: bytes | Upload,
-        key: str,
-        format: str | None,
-        request_id: str | None,
-        label: str | None,
-        wait: float,
-    ) -> Reply:
-        headers = {"Idempotency-Key": checked_id(request_id)}
-        target = key_route(key, "sign", format=format, label=label)
-        attempt = partial(self._wire.request, "POST", target, body, headers)
-        return persist(self._wire, attempt, key, time.monotonic() + wait)
+        return sign_many(
+            messages, prehash, lambda: asking(self._wire, key, format, request_id, label, wait, reuse)
+        )

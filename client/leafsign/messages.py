@@ -3,16 +3,40 @@
 import contextlib
 import io
 import os
+import warnings
 from collections.abc import Iterator
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
-from leafsign.files import open_input
-from leafsign.wire import Upload
+from leafsign import streams
+from leafsign.streams import Buffer, Message, Progress, Upload, no_progress
+from leafsign_core import emptiness
 from leafsign_core.errors import BadInput
 from leafsign_core.presets import PREHASHES
 
-Message = bytes | bytearray | memoryview | BinaryIO | os.PathLike[str]
 _SMALL = 64 << 10
+
+
+class Prepared(NamedTuple):
+    """`body` can be sent more than once. `file` is a name for the audit log, with no folder."""
+
+    body: bytes | Upload
+    file: bytes | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        return isinstance(self.body, bytes) and emptiness.is_empty(self.body)
+
+    def chunks(self) -> Iterator[bytes]:
+        """No more than was signed, though the file may have grown since."""
+        body, left = self.body, self.size
+        for chunk in body._replace(progress=no_progress).chunks() if isinstance(body, Upload) else [body]:
+            yield chunk[:left]
+            if (left := left - len(chunk)) <= 0:
+                return
+
+    @property
+    def size(self) -> int:
+        return self.body.size if isinstance(self.body, Upload) else len(self.body)
 
 
 def check_prehash(prehash: str | None) -> None:
@@ -20,56 +44,43 @@ def check_prehash(prehash: str | None) -> None:
         raise BadInput(f"unknown prehash {prehash!r}", f"choose from {', '.join(PREHASHES)}")
 
 
-def prepared(message: Message, prehash: str | None) -> contextlib.AbstractContextManager[bytes | Upload]:
-    """The bytes to be signed, in a form that can be sent more than once."""
+def warn_if_empty(message: Prepared) -> None:
+    if message.is_empty:
+        warnings.warn(f"leafsign: {emptiness.WARNING}", stacklevel=3)
+
+
+def prepared(
+    message: Message, prehash: str | None, progress: Progress = no_progress
+) -> contextlib.AbstractContextManager[Prepared]:
     check_prehash(prehash)
-    if isinstance(message, (bytes, bytearray, memoryview)):
-        return contextlib.nullcontext(_digest(prehash, iter([message])) if prehash else bytes(message))
-    if isinstance(message, str):
-        raise BadInput("a str could be a message or a path", "pass bytes, or a pathlib.Path")
-    if isinstance(message, io.TextIOBase) or not (
-        isinstance(message, os.PathLike) or hasattr(message, "read")
-    ):
-        raise BadInput(
-            f"cannot sign a message of type {type(message).__name__}",
-            "pass bytes, a binary stream or a pathlib.Path",
-        )
-    return _read(message, prehash)
+    if not isinstance(message, Buffer):
+        return _read(message, prehash, progress)
+    with streams.reading():
+        data = bytes(message)
+    return contextlib.nullcontext(Prepared(streams.digest(prehash, io.BytesIO(data)) if prehash else data))
 
 
 @contextlib.contextmanager
-def _read(message: BinaryIO | os.PathLike[str], prehash: str | None) -> Iterator[bytes | Upload]:
-    with contextlib.ExitStack() as stack:
-        stream = stack.enter_context(open_input(message)) if isinstance(message, os.PathLike) else message
+def _read(
+    message: BinaryIO | os.PathLike[str], prehash: str | None, progress: Progress
+) -> Iterator[Prepared]:
+    with streams.opened(message) as stream:
+        name = getattr(stream, "name", None)
+        is_named = isinstance(name, str | bytes) and name not in ("", "<stdin>")
+        file = os.path.basename(os.fsencode(name))[:255] if name and is_named else None
         if prehash:
-            yield _digest(prehash, iter(lambda: stream.read(1 << 20), b""))
+            yield Prepared(streams.digest(prehash, stream, progress), file)
             return
-        if not stream.seekable():
-            stream = stack.enter_context(_spooled(stream))
-        start = stream.tell()
-        head = stream.read(_SMALL)
-        more = stream.read(1)
-        size = stream.seek(0, os.SEEK_END) - start if more else 0
-        if more and size <= len(head):
+        with streams.rereadable(stream, progress) as upload:
+            yield Prepared(upload if upload.size > _SMALL else _whole(upload), file)
+
+
+def _whole(upload: Upload) -> bytes:
+    """To its end, since a file in /sys has fewer bytes than its size says."""
+    with streams.reading():
+        upload.stream.seek(upload.start)
+    data = b""
+    for chunk in streams.chunks(upload.stream, _SMALL + 1):
+        if len(data := data + chunk) > _SMALL:
             raise BadInput("the file has more bytes than its size says", "copy it to an ordinary file first")
-        yield Upload(stream, start, size) if more else head
-
-
-@contextlib.contextmanager
-def _spooled(pipe: BinaryIO) -> Iterator[BinaryIO]:
-    import shutil
-    import tempfile
-
-    with tempfile.TemporaryFile() as copy:
-        shutil.copyfileobj(pipe, copy)
-        copy.seek(0)
-        yield copy
-
-
-def _digest(name: str, chunks: Iterator[bytes | bytearray | memoryview]) -> bytes:
-    import hashlib
-
-    digest = hashlib.new(name)
-    for chunk in chunks:
-        digest.update(chunk)
-    return digest.digest()
+    return data

@@ -6,7 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from leafsign.files import StrPath, read_file
+from leafsign.outputs import flush, flush_folder
 from leafsign_core.errors import BadInput
+from leafsign_core.host.remedies import remedy
 from leafsign_core.sharing import forms
 from leafsign_core.sharing.rtss import Share
 
@@ -18,10 +20,7 @@ def read_share(path: StrPath) -> Share:
 
 
 def examine_share(path: StrPath) -> forms.Reading:
-    try:
-        data = read_file(path, forms.MAX_FILE)
-    except OSError as error:
-        raise BadInput(f"cannot read {path}: {error.strerror}", "use another copy of it") from None
+    data = read_file(path, forms.MAX_FILE)
     try:
         return forms.examine(data)
     except BadInput as error:
@@ -71,25 +70,15 @@ def write_private(folder: StrPath, files: Mapping[str, bytes]) -> list[Path]:
                     undo.callback(path.unlink)
                     out.write(data)
                     out.flush()
-                    os.fsync(out.fileno())
+                    flush(out.fileno())
             for changed in (Path(folder), *(new.parent for new in missing)):
-                _sync(changed)
+                flush_folder(str(changed))
             undo.pop_all()
     except OSError as error:
-        raise BadInput(
-            f"cannot write in {folder}: {error.strerror}", "check the folder and its free space"
-        ) from None
+        raise BadInput(f"cannot write in {folder}: {error.strerror}", remedy(error, folder)) from None
     return paths
 
 
 def _missing_folders(folder: Path) -> list[Path]:
     """Outermost first."""
     return [path for path in (*reversed(folder.parents), folder) if not os.path.lexists(path)]
-
-
-def _sync(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

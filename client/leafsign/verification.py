@@ -4,12 +4,15 @@ import contextlib
 import hashlib
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import BinaryIO
 
+from leafsign import streams
 from leafsign.files import open_input, read_file
+from leafsign.messages import check_prehash
 from leafsign_core.encodings import signatures
-from leafsign_core.encodings.message import CHUNK, Message, Signed, Source
+from leafsign_core.encodings.keys import fingerprint
+from leafsign_core.encodings.message import Message, Signed, Source
 from leafsign_core.errors import BadInput, InvalidSignature
 from leafsign_core.lms.hss import Signature
 from leafsign_core.presets import PREHASHES
@@ -28,56 +31,61 @@ def verify(
     """Raise InvalidSignature unless `public_key` signed `message`, or its `prehash` digest.
 
     The key and the signature may be in any form that leafsign reads. Only `public_key` is trusted, never a
-    certificate inside the signature. A stream is read from where it stands. An unusable key, or a file that
-    cannot be read, raises BadInput.
+    certificate inside the signature. A stream is read from where it stands. An unusable key, a file that
+    cannot be read, a stream that was not rewound, or a signature beyond the limits raises BadInput.
     """
     if not all(isinstance(each, bytes | bytearray | memoryview) for each in (public_key, signature)):
         raise BadInput("the public key and the signature must be bytes", "read their files in binary mode")
     key = signatures.trusted_key(bytes(public_key))
-    with _opened(message) as stream:
-        check(key, stream, signatures.read(bytes(signature)), prehash)
+    with streams.reading():
+        stream = io.BytesIO(message) if isinstance(message, streams.Buffer) else message
+    with streams.opened(stream) as opened:
+        check([key], opened, signatures.read(bytes(signature)), prehash)
 
 
-def _opened(message: bytes | BinaryIO | os.PathLike[str]) -> contextlib.AbstractContextManager[BinaryIO]:
-    if isinstance(message, bytes | bytearray | memoryview):
-        return io.BytesIO(message)
-    if isinstance(message, os.PathLike):
-        return open_input(message)
-    if isinstance(message, io.TextIOBase) or not hasattr(message, "read"):
-        raise BadInput("the message must be bytes, a binary stream or a path", "for a file, pass Path(name)")
-    return contextlib.nullcontext(message)
+def check(
+    keys: Sequence[bytes],
+    stream: BinaryIO,
+    signed: Signed,
+    prehash: str | None,
+    progress: streams.Progress = streams.no_progress,
+) -> tuple[bytes, Signature]:
+    """`verify`, on keys and a signature that have been read. Returns the key and the signature that verified."""
+    check_prehash(prehash)
+    if streams.extent(stream) is None:
+        if prehash:
+            return by_any(keys, Message.of(streams.digest(prehash, stream, progress)), signed)
+        if (
+            len(keys) == 1 and signed.form in signatures.RAW_FORMS
+        ):  # One pass is enough, and the size is not used.
+            return by_any(keys, Message(0, lambda: streams.counted(stream, 0, progress)), signed)
+    with streams.rereadable(stream, progress) as upload:
+        return _check_rereadable(keys, Message(upload.size, upload.chunks), signed, prehash)
 
 
-def check(hss_public_key: bytes, stream: BinaryIO, signed: Signed, prehash: str | None) -> Signature:
-    """`verify`, on a key and a signature that have been read. Returns the signature that verified."""
-    if prehash is not None and prehash not in PREHASHES:
-        raise BadInput(f"unknown prehash {prehash!r}", f"choose from {', '.join(PREHASHES)}")
-    if stream.seekable():
-        return _check_rereadable(hss_public_key, stream, signed, prehash)
-    if prehash or signed.form in signatures.RAW_FORMS:  # One pass is enough, and the size is not used.
-        once = Message(0, lambda: _chunks(stream))
-        return signatures.verify(hss_public_key, _prehashed(once, prehash), signed)
-    import tempfile
-
-    with tempfile.TemporaryFile() as spool:
-        spool.writelines(_chunks(stream))
-        spool.seek(0)
-        return _check_rereadable(hss_public_key, spool, signed, prehash)
+def by_any(keys: Sequence[bytes], message: Message, signed: Signed) -> tuple[bytes, Signature]:
+    errors = []
+    for key in keys:
+        try:
+            return key, signatures.verify(key, message, signed)
+        except InvalidSignature as error:
+            errors.append(error)
+    if len({str(each) for each in errors}) == 1:
+        raise errors[0]
+    reasons = "; ".join(
+        f"key {fingerprint(key)[:16]}: {error}" for key, error in zip(keys, errors, strict=True)
+    )
+    raise InvalidSignature(f"none of the {len(keys)} keys verifies it ({reasons})", errors[0].hint)
 
 
-def _check_rereadable(key: bytes, stream: BinaryIO, signed: Signed, prehash: str | None) -> Signature:
-    start = stream.tell()
-
-    def read() -> Iterator[bytes]:
-        stream.seek(start)
-        yield from _chunks(stream)
-
-    message = Message(max(0, stream.seek(0, os.SEEK_END) - start), read)
+def _check_rereadable(
+    keys: Sequence[bytes], message: Message, signed: Signed, prehash: str | None
+) -> tuple[bytes, Signature]:
     try:
-        return signatures.verify(key, _prehashed(message, prehash), signed)
+        return by_any(keys, _prehashed(message, prehash), signed)
     except InvalidSignature:
         for other in (None, *PREHASHES):
-            if other != prehash and message.size <= _DIAGNOSE_LIMIT and _fits(key, message, signed, other):
+            if other != prehash and message.size <= _DIAGNOSE_LIMIT and _fits(keys, message, signed, other):
                 option = f"--prehash {other}" if other else "no --prehash"
                 raise InvalidSignature(
                     f"the signature is over {_what_is_signed(other)}, not {_what_is_signed(prehash)}",
@@ -86,9 +94,9 @@ def _check_rereadable(key: bytes, stream: BinaryIO, signed: Signed, prehash: str
         raise
 
 
-def _fits(key: bytes, message: Message, signed: Signed, prehash: str | None) -> bool:
+def _fits(keys: Sequence[bytes], message: Message, signed: Signed, prehash: str | None) -> bool:
     try:
-        signatures.verify(key, _prehashed(message, prehash), signed)
+        by_any(keys, _prehashed(message, prehash), signed)
     except InvalidSignature:
         return False
     return True
@@ -96,10 +104,6 @@ def _fits(key: bytes, message: Message, signed: Signed, prehash: str | None) -> 
 
 def _what_is_signed(prehash: str | None) -> str:
     return f"the {prehash} digest" if prehash else "the whole message"
-
-
-def _chunks(stream: BinaryIO) -> Iterator[bytes]:
-    return iter(lambda: stream.read(CHUNK), b"")
 
 
 def _prehashed(message: Message, prehash: str | None) -> Message:

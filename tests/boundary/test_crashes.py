@@ -118,7 +118,9 @@ def test_retries_that_wait_when_the_front_dies_cost_no_leaf():
         link, _ = fronts.next()
         site.init().unlock(10)
         order = Order(Caller(7), "default", bytes.fromhex(site.records("key")[0]["key_id"]), "hss", "one id")
-        link.sendall(b"".join(tables.frame(number, "begin", [order, 1 << 20]) for number in range(1, 6)))
+        link.sendall(
+            b"".join(tables.frame(number, "begin", [order, 1 << 20, None]) for number in range(1, 6))
+        )
         assert link.recv(4096)
         link.close()
         fronts.next()

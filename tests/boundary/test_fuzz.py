@@ -78,11 +78,12 @@ class Fuzzer:
         pick, order = self.chance.choice, self.order()
         ticket = pick([*self.tickets[-3:], self.chance.randrange(4)])
         requests = {
-            "admit": (order.caller, order.key, order.request_id, order.index or 0),
+            "admit": (order.caller, order.key, order.request_id, order.index or 0, pick([False, True])),
             "spool": (),
             "sign": (order, [self.message() for _ in range(pick([0, 1, 1, 1, 2, 3, 40]))]),
             "sign_together": ([Single(self.order(), self.message()) for _ in range(pick([0, 1, 3, 8, 17]))],),
-            "begin": (order, 8),
+            "recall": (order, self.message()),
+            "begin": (order, 8, pick([None, "a\nb"])),
             "finish": (ticket, self.message().sha256, pick([bytes(32), self.chance.randbytes(32)])),
             "abandon": (ticket,),
             "refused": (order.caller, Refusal("busy", "/", "")),
@@ -108,7 +109,7 @@ class Fuzzer:
             name = self.chance.choice(["close", "_pass_file", "__init__", "lease", "start", "=", "!"])
         body = cbor2.dumps([number, name, self.mutated(arguments) if luck < 0.35 else arguments])
         if 0.003 < luck < 0.012:
-            at = self.chance.randrange(len(body))
+            at = self.chance.randrange(4, len(body))  # Past its number, by which the answer is read.
             body = body[:at] + self.chance.randbytes(self.chance.randrange(3)) + body[at + 1 :]
         return tables.LENGTH.pack(2**32 - 1 if luck > 0.999 else len(body)) + body
 

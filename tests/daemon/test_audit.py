@@ -112,7 +112,7 @@ def test_rewriting_the_log_is_detected(site):
         forger.start().init("5/2")
         assert "another audit key" in verify((forger.state / "audit-000001.jsonl").read_bytes())
     (site.state / "audit-000001.jsonl").write_bytes(rechained(records[:at]))
-    assert "does not end where the daemon left it" in site.run("audit", "verify", status=1).stderr
+    assert "records are missing" in site.run("audit", "verify", status=1).stderr
 
 
 def test_logs_together_show_a_reuse_but_a_copy_is_none(site):

@@ -1,17 +1,18 @@
 """`leafsign sign` with several files."""
 
 import contextlib
+import hashlib
 import json
 import os
 import resource
 import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import ANY
 
 import pytest
 
 import leafsign
-from leafsign import files
 from leafsign.cli import run
 from support.command import BIN, running
 from support.command import leafsign as leafsign_command
@@ -75,9 +76,9 @@ def interruptible():
 
 
 @contextlib.contextmanager
-def started(site, *arguments):
+def started(site, *arguments, **more):
     options = {"cwd": site.folder, "env": {**os.environ, **site.env}, "stderr": subprocess.PIPE, "text": True}
-    with running([BIN / "leafsign", "sign", *arguments], **options) as process:
+    with running([BIN / "leafsign", "sign", *arguments], **options, **more) as process:
         yield process
 
 
@@ -107,6 +108,11 @@ def test_request_id_repeats_the_files_that_it_has_seen(shared):
             "signature": f"{name}.sig",
             "key": "default",
             "replayed": index < 20,
+            "format": "hss",
+            "prehash": None,
+            "leaf": ANY,
+            "leaves": ANY,
+            **dict.fromkeys(("digest", "sha256"), hashlib.sha256(name.encode()).hexdigest()),
             **{part: before[part] - max(20, index + 1) for part in ("lease_remaining", "key_remaining")},
         }
         for index, name in enumerate(names)
@@ -194,13 +200,22 @@ def test_folder_of_another_user_is_found_before_the_first_leaf(shared):
 
 
 def test_failed_write_loses_no_other_signature(shared):
+    """A folder takes one signature's place after the checks, while the command waits for an unlock."""
+    shared.create("late", "10/2", "sha256-192")
     names = lot(shared, 20)
-    (shared.folder / "lot/3.sig").symlink_to("/dev/full")
-    done = shared.run("sign", "--json", *names, status=2)
-    assert "cannot write lot/3.sig: No space left" in done.stderr
-    assert "signed 16 of 20 files but wrote only 15, and the first not signed is lot/16" in done.stderr
-    assert [each["file"] for each in json.loads(done.stdout)] == names[:3] + names[4:16]
-    check(shared, names[:3] + names[4:16])
+    with started(
+        shared, "--key", "late", "--wait", "60", "--json", *names, stdout=subprocess.PIPE
+    ) as process:
+        assert "waiting up to 60 s" in process.stderr.readline()
+        (shared.folder / "lot/3.sig").mkdir()
+        shared.unlock(20, keys=("late",))
+        listed, said = process.communicate(timeout=60)
+    assert process.returncode == 2 and "cannot write lot/3.sig: Is a directory" in said and "--reuse" in said
+    assert "signed 16 of 20 files but wrote only 15, and the first not signed is lot/16" in said
+    assert [each["file"] for each in json.loads(listed)] == names[:3] + names[4:16]
+    (shared.folder / "lot/3.sig").rmdir()
+    shared.run("sign", "--key", "late", "--reuse", *names)
+    check(shared, names, "late")
 
 
 def test_ctrl_c_while_waiting_says_how_far_it_got(shared, interruptible):
@@ -222,7 +237,7 @@ def test_signatures_in_hand_are_made_durable_in_spite_of_ctrl_c(shared, interrup
     names, flushed = lot(shared, 20), []
     monkeypatch.setenv("LEAFSIGN_SOCKET", str(shared.socket))
     monkeypatch.chdir(shared.folder)
-    monkeypatch.setattr(files.os, "fsync", fsync)
+    monkeypatch.setattr(os, "fsync", fsync)
     with spending(shared, 16):
         assert run(["sign", *names]) == 130
     assert flushed == [*16 * [False], True] and signed(shared, names) == names[:16]

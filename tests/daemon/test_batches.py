@@ -130,8 +130,8 @@ def test_kinds_and_sizes_mix_freely(shared, prehash):
 
     def given():
         for message in messages:
-            rest = io.BytesIO(b"skipped" + message)
-            rest.seek(7)
+            rest = io.BytesIO(message and b"skipped" + message)
+            rest.seek(7 * bool(message))
             yield from (message, memoryview(message), rest, shared.file("image", message))
             with subprocess.Popen([tool("cat"), shared.folder / "image"], stdout=subprocess.PIPE) as cat:
                 yield cat.stdout

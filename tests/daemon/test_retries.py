@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import leafsign
-from leafsign.wire import Upload
+from leafsign.streams import Upload
 from leafsignd.keeper import retries
 from support.patched import patched
 from support.quick import quick_crypto

@@ -178,9 +178,8 @@ def test_files_and_sockets_are_private_and_sigterm_is_clean(site):
 def test_one_daemon_for_each_folder_and_socket(site):
     second = subprocess.run(site.command(), capture_output=True, text=True)
     assert second.returncode == 6 and "another leafsignd is using" in second.stderr
-    third = subprocess.run(
-        [*site.command(), "--state", site.folder / "other"], capture_output=True, text=True
-    )
+    elsewhere = [site.folder / "other" if each == site.state else each for each in site.command()]
+    third = subprocess.run(elsewhere, capture_output=True, text=True)
     assert third.returncode == 6 and "already listening" in third.stderr and site.client.status()
 
 

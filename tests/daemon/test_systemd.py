@@ -93,9 +93,10 @@ def test_sysusers_file_makes_the_user_and_groups(units):
 
 def test_sample_configuration_is_valid_and_shows_the_true_defaults(units):
     sample = (units / "leafsign.toml").read_text()
-    assert config.parse(sample.encode(), "sample") == config.Config()
+    limits = config.Limits(min_message_bytes=1)
+    assert config.parse(sample.encode(), "sample") == config.Config(limits=limits)
     live = re.sub(r"^#(?=\S)", "", sample, flags=re.M).replace("leafsign-sign", "root")
-    assert config.parse(live.encode(), "sample").limits == config.Limits()
+    assert config.parse(live.encode(), "sample").limits == limits
     assert all(f"#{field.name} = " in sample for field in dataclasses.fields(config.Limits))
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from leafsign_core.encodings import certificates, envelopes, x509
+from leafsign_core.encodings.names import parse_subject
 from leafsign_core.lms import hss
 from leafsign_core.lms.ots import MessageHash
 from leafsign_core.lms.params import Params
@@ -49,13 +50,13 @@ class Key:
         return envelope.wrap(self.raw(envelope.to_be_signed()))
 
     def certificate(self, subject="CN=Test", ca=False):
-        name = certificates.parse_subject(subject) if isinstance(subject, str) else subject
+        name = parse_subject(subject) if isinstance(subject, str) else subject
         start, end = datetime(2024, 1, 1, tzinfo=UTC), datetime(2060, 1, 1, tzinfo=UTC)
         body = certificates.certificate_body(self.public, name, 200, start, end, ca)
         return x509.assemble(body, self.raw([body]))
 
     def request(self, subject="CN=Test"):
-        body = certificates.request_body(self.public, certificates.parse_subject(subject), False)
+        body = certificates.request_body(self.public, parse_subject(subject), False)
         return x509.assemble(body, self.raw([body]))
 
 
@@ -91,13 +92,13 @@ def put(tmp_path):
 
 
 @pytest.fixture
-def command(capsys):
+def command(capfd):
     """Runs `leafsign` in this process, checks its exit status, and returns what it printed."""
     from leafsign.cli import run
 
     def call(*arguments, status=0):
         result = run(list(map(str, arguments)))
-        printed = capsys.readouterr()
+        printed = capfd.readouterr()
         assert result == status, printed
         return printed
 

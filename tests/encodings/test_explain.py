@@ -6,7 +6,8 @@ import json
 import pytest
 from cryptography import x509
 
-from leafsign_core.encodings import armor, certificates, cms, keys
+from leafsign_core.encodings import armor, cms, keys
+from leafsign_core.encodings.names import parse_subject
 from leafsign_core.errors import BadInput
 from leafsign_core.sharing import forms, rtss
 
@@ -135,7 +136,7 @@ def test_a_subject_is_read_as_people_type_it(key, typed, meant):
 )
 def test_a_bad_subject_is_refused(typed):
     with pytest.raises(BadInput):
-        certificates.parse_subject(typed)
+        parse_subject(typed)
 
 
 @pytest.mark.parametrize("ca", [False, True])

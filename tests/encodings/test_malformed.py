@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from leafsign.verification import verify
-from leafsign_core.encodings import armor, certificates, cms, cose, keys
+from leafsign_core.encodings import armor, cms, cose, keys
 from leafsign_core.encodings.describe import describe
+from leafsign_core.encodings.names import parse_subject
 from leafsign_core.errors import BadInput, InvalidSignature
 
 IMAGE = b"firmware image"
@@ -73,4 +74,4 @@ def test_deep_nesting_and_long_repeats(samples, unit):
 @given(st.text() | st.text('CNO=,/\\+# a1."é'))
 def test_arbitrary_subjects(text):
     with contextlib.suppress(BadInput):
-        assert len(certificates.parse_subject(text)) > 2
+        assert len(parse_subject(text)) > 2

@@ -16,6 +16,7 @@ import pytest
 import leafsign
 from leafsign_core.storage import Folder
 from leafsignd.keeper.audit import AuditLog
+from leafsignd.keeper.retries import first_answer
 from leafsignd.keeper.summary import Summary
 from leafsignd.policy import Caller, KeyPolicy, Policy
 from support.checker import Checker
@@ -76,7 +77,7 @@ def test_summary_gives_its_quota_and_its_batch():
         summary = Summary(folder, log, lambda: then, Policy({"default": rules}))
         assert summary.unsaved == 0  # Nothing came from the log instead.
         assert summary.quotas.allowance("default", Caller(0), rules, then, 5) == 2
-        signature, _ = summary.retries.answer(summary.retries.find(0, "lot 1", 2), 2, "lot 1", {})
+        signature, _ = first_answer(summary.retries.find(0, "lot 1", 2), {})
         leafsign.verify((stored / "default.pub").read_bytes(), b"c", signature)
         site.start().run("audit", "verify", "--public-key", stored / "audit.pem")
 

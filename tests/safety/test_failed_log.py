@@ -39,7 +39,7 @@ def test_signatures_whose_records_were_dropped_are_not_released():
     async def batch():
         messages = 2 * PIECE * [Message(bytes(32), 0)]
         order = signer.order(index=0)
-        signing = asyncio.ensure_future(Signing(service, durable, hashers).sign(order, messages))
+        signing = asyncio.ensure_future(Signing(service, durable, hashers, None).sign(order, messages))
         await asyncio.sleep(0)
         hashers.answers[0]()
         while not service.summary.unsaved:
@@ -72,5 +72,5 @@ def test_signature_whose_record_was_dropped_while_it_waited_for_the_flush_is_not
         service.log.flush()
 
     with ThreadPoolExecutor(1) as hashers, pytest.raises(DaemonError, match="the audit log failed meanwhile"):
-        asyncio.run(Signing(service, durable, hashers).sign(signer.order(), [Message(bytes(32), 0)]))
+        asyncio.run(Signing(service, durable, hashers, None).sign(signer.order(), [Message(bytes(32), 0)]))
     assert b'"event":"signature"' not in signer.disk.snapshot()["audit-000001.jsonl"]

@@ -81,7 +81,7 @@ def test_nothing_is_overwritten():
         ("combine 1 1 -o d", "1 of the 2 needed"),
         ("combine 1 secret -o d", "secret: not a share"),
         ("combine 1 2 absent -o d", "cannot read absent"),
-        ("combine 1 2 -o - --json", "cannot both"),
+        ("combine 1 2 -o - --json", "cannot share"),
     ],
 )
 def test_bad_input_gets_a_cause_and_a_hint_and_writes_nothing(command, cause):

@@ -22,7 +22,7 @@ def leafsign(*arguments, status=0, env=None, text=True, **options):
         **options,
     )
     errors = done.stderr if text else done.stderr.decode()
-    assert "Traceback" not in errors, errors
+    assert "Traceback" not in errors and "internal error" not in errors, errors
     assert status is None or done.returncode == status, (done.returncode, done.stdout, errors)
     return done
 

@@ -43,7 +43,7 @@ class Terminal:
         self._process.wait()
         os.close(self._near)
         os.close(self._far)
-        assert "Traceback" not in self.screen, self.screen
+        assert "Traceback" not in self.screen and "internal error" not in self.screen, self.screen
 
     @property
     def screen(self):

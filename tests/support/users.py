@@ -47,7 +47,11 @@ class User:
             cwd=self.home,
             env={**os.environ, **self.site.env},
         )
-        assert "Traceback" not in done.stderr and status in (None, done.returncode), done
+        assert (
+            "Traceback" not in done.stderr
+            and "internal error" not in done.stderr
+            and status in (None, done.returncode)
+        ), done
         return done
 
 

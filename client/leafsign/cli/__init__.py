@@ -1,14 +1,17 @@
 """The `leafsign` command. Each command's module is imported only when it runs, to start fast."""
 
+import contextlib
 import importlib
 import io
 import os
+import signal
 import sys
 
 import click
 
-from leafsign.cli.output import report_error
-from leafsign_core.errors import BadInput, LeafsignError
+from leafsign.cli.output import Printed, report_error
+from leafsign_core.errors import LeafsignError
+from leafsign_core.host import ending
 
 # Command -> its module in this package, which defines a click command of the same name.
 COMMANDS = {
@@ -55,30 +58,52 @@ def leafsign() -> None:
 
 def run(arguments: list[str] | None = None) -> int:
     """Run one command, and turn whatever stops it into one line, a hint and an exit status."""
+    arguments, printed = sys.argv[1:] if arguments is None else arguments, Printed()
     try:
-        status: int | None = leafsign.main(arguments, "leafsign", standalone_mode=False)
+        status: int | None = leafsign.main(arguments, "leafsign", standalone_mode=False, obj=printed)
         sys.stdout.flush()
         return status or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         return 2
-    except click.UsageError as error:
-        command = error.ctx.command_path if error.ctx else "leafsign"
-        return report_error(BadInput(" ".join(error.format_message().split()), f"see `{command} --help`"))
-    except click.Abort:
-        report_error(BadInput("interrupted"))
-        return 130
-    except LeafsignError as error:
-        return report_error(error)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        return report_error(BadInput(f"{place}{error.strerror or error}", "check the file and the disk"))
+    except (click.Abort, KeyboardInterrupt) as error:
+        number = getattr(error.__cause__ or error, "number", signal.SIGINT)
+        failure = LeafsignError(
+            "interrupted" if number == signal.SIGINT else f"stopped by {signal.Signals(number).name}",
+            code="interrupted",
+        )
+        failure.exit_status = 128 + number
+    except (BrokenPipeError, SystemExit) as error:
+        if not isinstance(error.__context__ if isinstance(error, SystemExit) else error, BrokenPipeError):
+            raise
+        return _drop_output(128 + signal.SIGPIPE)  # click's own status for this is 1, "does not verify".
+    except Exception as error:
+        failure = ending.explained(error)
+    try:
+        if ending.wants_json(arguments) and not printed.error:
+            with contextlib.suppress(OSError):
+                ending.print_json_error(failure, has_result=printed.result)
+        report_error(failure)
+        sys.stdout.flush()
+    except OSError:
+        _drop_output(0)
+    return failure.exit_status
+
+
+def _drop_output(status: int) -> int:
+    """What could not be written would otherwise be tried again as Python ends, and change the exit status."""
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    return status
 
 
 def main() -> None:
+    ending.fill_standard_streams()
+    ending.stop_on_signals()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the locale's encoding.
-    sys.exit(run())
+    status = run()
+    if status - 128 in (signal.SIGTERM, signal.SIGHUP):  # Having cleaned up, end as the sender expects.
+        signal.signal(status - 128, signal.SIG_DFL)
+        signal.raise_signal(status - 128)
+    sys.exit(status)

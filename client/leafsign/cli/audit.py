@@ -1,10 +1,10 @@
 """`audit show | verify | find | sample | key`."""
 
-import base64
+import contextlib
 import hashlib
 import json
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import click
@@ -12,16 +12,21 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.mldsa import MLDSA44PublicKey
 
-from leafsign.audit_files import Logs, find_logs
+from leafsign import older_outputs
+from leafsign.audit_files import Logs, daemon_logs, named_logs
+from leafsign.cli import daemon, values
+from leafsign.cli.audit_records import Filter, digests_of, records, signatures_of
 from leafsign.cli.output import json_option, note, say, say_json, say_table, warn
-from leafsign.files import open_input, read_file, write_file
-from leafsign_core.audit import Record, decode
+from leafsign.cli.saving import save
+from leafsign.files import read_file
+from leafsign.outputs import Output
+from leafsign_core.audit import EVENTS, Record
+from leafsign_core.encodings import armor
 from leafsign_core.errors import BadInput, InvalidSignature, Locked
+from leafsign_core.host.options import Group
 from leafsign_core.ledger import Ledger
 from leafsign_core.link.kem import require_post_quantum
-from leafsign_core.presets import PREHASHES
 from leafsign_core.selection import picks, sources
-from leafsign_core.text import decode_text
 
 _logs = click.argument("logs", nargs=-1, metavar="[LOG]...")
 _key = click.option("--key", "key_name", metavar="NAME", help="Only this key's records.")
@@ -41,7 +46,7 @@ _UNSHOWN = (
 )
 
 
-@click.group()
+@click.group(cls=Group)
 def audit() -> None:
     """Read and check the audit log. Each LOG is a file or a state folder; with none, the daemon's is read."""
 
@@ -49,25 +54,48 @@ def audit() -> None:
 @audit.command()
 @_logs
 @_key
-@click.option("--event", help="Only this kind of record, such as signature or refusal.")
-@click.option("--last", type=click.IntRange(1), metavar="N", help="Only the last N.")
-@click.option("--json", "as_json", is_flag=True, help="Print each record as a line of JSON.")
+@click.option("--event", type=click.Choice(EVENTS, False), help="Only this kind of record.")
+@click.option("--since", metavar="TIME", help="Only from this day or time on, such as 2030-01-31. It is UTC.")
+@click.option("--until", metavar="TIME", help="Only up to this time, or to the end of this day.")
+@click.option("--user", metavar="NAME", help="Only what this Unix user asked for; a name or a number.")
+@click.option("--sha256", metavar="HEX", help="Only the records of the file with this digest.")
+@click.option("--last", type=click.IntRange(1, 1 << 62), metavar="N", help="Only the last N.")
+@daemon.timeout_option()
+@click.option("--json", "as_json", is_flag=True, help="Print each record, or the error, as a line of JSON.")
 def show(
-    logs: tuple[str, ...], key_name: str | None, event: str | None, last: int | None, as_json: bool
+    logs: tuple[str, ...],
+    key_name: str | None,
+    event: str | None,
+    since: str | None,
+    until: str | None,
+    user: str | None,
+    sha256: str | None,
+    last: int | None,
+    as_json: bool,
 ) -> None:
     """List the records."""
-    records = _records(find_logs(logs), key_name, event)
-    for record in deque(records, last) if last else records:
-        say(json.dumps(record) if as_json else _line(record))
+    start = None if since is None else values.moment("--since", since)
+    end = None if until is None else values.moment("--until", until, is_end=True)
+    if start and end and start > end:
+        raise BadInput("--since is later than --until", "swap them")
+    digests = digests_of(values.digest("--sha256", sha256, "sha256")[1]) if sha256 else ()
+    found = records(_find_logs(logs), Filter(key_name, event, user, start, end, digests))
+    for record in deque(found, last) if last else found:
+        say_json(record, indent=None) if as_json else say(_line(record))
 
 
 @audit.command()
 @_logs
 @_public_key
+@click.option(
+    "--head", "heads", metavar="HEX", multiple=True, help="A head that was published: the log must hold it."
+)
+@daemon.timeout_option()
 @json_option
-def verify(logs: tuple[str, ...], public_key: str | None, as_json: bool) -> None:
+def verify(logs: tuple[str, ...], public_key: str | None, heads: tuple[str, ...], as_json: bool) -> None:
     """Check the chain, and account for every leased leaf. Give all signers' logs together to check for reuse."""
-    ledger, warnings = _verified(find_logs(logs), public_key)
+    published = [values.digest("--head", each, "sha256")[1].hex() for each in heads]
+    ledger, warnings = _verified(_find_logs(logs, only_logs=False), public_key, published)
     accounts, count = ledger.accounts(), sum(chain.next - chain.first for chain in ledger.chains)
     if as_json:
         say_json(
@@ -75,6 +103,10 @@ def verify(logs: tuple[str, ...], public_key: str | None, as_json: bool) -> None
                 "valid": True,
                 "records": count,
                 "logs": len(ledger.chains),
+                "head": ledger.chains[-1].head,
+                "heads": [
+                    {"log": each.log, "seq": each.next - 1, "hash": each.head} for each in ledger.chains
+                ],
                 "keys": accounts,
                 "warnings": warnings,
             }
@@ -83,6 +115,8 @@ def verify(logs: tuple[str, ...], public_key: str | None, as_json: bool) -> None
     say(
         f"{count:,} records in {len(ledger.chains)} log{'s' * (len(ledger.chains) > 1)} verify; no leaf signed twice"
     )
+    for chain in ledger.chains:
+        say(f"head: {chain.head} (record {chain.next - 1} of log {chain.log})")
     rows = [
         (
             each["key"],
@@ -102,20 +136,11 @@ def verify(logs: tuple[str, ...], public_key: str | None, as_json: bool) -> None
 @audit.command()
 @click.argument("file")
 @_logs
+@daemon.timeout_option()
 @json_option
 def find(file: str, logs: tuple[str, ...], as_json: bool) -> None:
-    """Show each time that FILE, or its digest, was signed. FILE may also be an hss or lms signature."""
-    found = find_logs(logs)
-    hashers, head = [hashlib.new(name) for name in PREHASHES], b""
-    with open_input(file) as stream:
-        while chunk := stream.read(1 << 20):
-            head = head or chunk
-            for hasher in hashers:
-                hasher.update(chunk)
-    wanted = [hashers[0].hexdigest(), *(hashlib.sha256(hasher.digest()).hexdigest() for hasher in hashers)]
-    wanted += [base64.b64encode(prefix + head).decode() for prefix in (b"", bytes(4))]
-    records = _records(found, None, "signature")
-    matches = [each for each in records if each.get("sha256") in wanted or each.get("signature") in wanted]
+    """Show each time that FILE, or its digest, was signed. FILE may also be a signature or a certificate."""
+    matches = signatures_of(file, _find_logs(logs))
     _report(matches, matches, as_json)
     if not matches:
         raise InvalidSignature(
@@ -126,7 +151,7 @@ def find(file: str, logs: tuple[str, ...], as_json: bool) -> None:
 @audit.command()
 @_logs
 @click.option("--count", type=int, required=True, metavar="K")
-@click.option("--source", "values", multiple=True, required=True, help="One public source's numbers.")
+@click.option("--source", "numbers", multiple=True, required=True, help="One public source's numbers.")
 @click.option(
     "--method", type=click.Choice(picks.METHODS, False), default=picks.METHODS[0], show_default=True
 )
@@ -135,11 +160,12 @@ def find(file: str, logs: tuple[str, ...], as_json: bool) -> None:
 )
 @_key
 @_public_key
+@daemon.timeout_option()
 @json_option
 def sample(
     logs: tuple[str, ...],
     count: int,
-    values: tuple[str, ...],
+    numbers: tuple[str, ...],
     method: str,
     pool_size: int | None,
     key_name: str | None,
@@ -147,10 +173,10 @@ def sample(
     as_json: bool,
 ) -> None:
     """Pick signatures to spot-check, as `leafsign draw run` would. Announce P before the sources are known."""
-    key, found = sources.key_string(values), find_logs(logs)
+    key, found = sources.key_string(numbers), _find_logs(logs)
     ledger, warnings = _verified(found, public_key)
     ledger.accounts()
-    total = sum(1 for _ in _records(found, key_name, "signature"))
+    total = sum(1 for _ in records(found, Filter(key_name, "signature")))
     if pool_size and pool_size > total:
         raise BadInput(
             f"the log has only {total:,} signatures", "check --pool-size, and that all files are given"
@@ -158,7 +184,7 @@ def sample(
     chosen = dict.fromkeys(
         (pick.position for pick in picks.draw(key, pool_size or total, count, method)), Record()
     )
-    for position, record in enumerate(_records(found, key_name, "signature"), 1):
+    for position, record in enumerate(records(found, Filter(key_name, "signature")), 1):
         if position in chosen:
             chosen[position] = {"position": position, **record}
     for text in warnings:
@@ -172,22 +198,39 @@ def sample(
 
 
 @audit.command()
-@click.option("-o", "--output", default="-", metavar="FILE", help="[default: standard output]")
-def key(output: str) -> None:
+@click.option("-o", "--output", "path", default="-", metavar="FILE", help="[default: standard output]")
+@daemon.timeout_option()
+@json_option
+def key(path: str, as_json: bool) -> None:
     """Write the public key that checks this keyring's logs. Keep it away from the signer."""
     require_post_quantum()
-    raw = find_logs(()).public_key
-    if raw is None:
+    output = Output(path, older_outputs.objection_to_audit_key)
+    raw = bytes.fromhex(daemon.admin().json("GET", "/v1/audit")["public_key"])
+    if not raw:
         raise Locked("there is no keyring yet", "run `leafsign init` or `leafsign recover`")
     form = (serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo)
-    write_file(output, MLDSA44PublicKey.from_public_bytes(raw).public_bytes(*form))
-    note(f"audit key {_fingerprint(raw)}")
+    pem, in_json = (
+        MLDSA44PublicKey.from_public_bytes(raw).public_bytes(*form),
+        as_json and output.is_standard_output(),
+    )
+    if output.older and older_outputs.older_audit_key(path) != raw:
+        warn(f"replacing {path}, which was the audit key of another keyring")
+    if not in_json:
+        save(output, [pem])
+    if as_json:
+        say_json({"fingerprint": _fingerprint(raw), "pem": pem.decode(), "output": None if in_json else path})
+    else:
+        note(f"audit key {_fingerprint(raw)}")
 
 
-def _verified(logs: Logs, key_file: str | None) -> tuple[Ledger, list[str]]:
+def _find_logs(paths: Sequence[str], *, only_logs: bool = True) -> Logs:
+    return named_logs(paths, only_logs=only_logs) if paths else daemon_logs(daemon.admin())
+
+
+def _verified(logs: Logs, key_file: str | None, published: Sequence[str] = ()) -> tuple[Ledger, list[str]]:
     require_post_quantum()
     trusted = _read_key(key_file) if key_file else logs.public_key
-    ledger = Ledger(trusted)
+    ledger = Ledger(trusted, published)
     for file in logs.files:
         ledger.read(file.name, file.lines())
     if not ledger.chains:
@@ -195,6 +238,11 @@ def _verified(logs: Logs, key_file: str | None) -> tuple[Ledger, list[str]]:
     if logs.head and logs.head not in (chain.head for chain in ledger.chains):
         raise InvalidSignature(
             "the log does not end where the daemon left it", "it was cut or replaced on disk"
+        )
+    if ledger.awaited:
+        raise InvalidSignature(
+            f"the log does not hold the head {min(ledger.awaited)}",
+            "it was cut or rewritten since that was published, or not all of its files were given",
         )
     warnings = ledger.gaps()
     if ledger.public_key and not trusted:
@@ -206,13 +254,10 @@ def _verified(logs: Logs, key_file: str | None) -> tuple[Ledger, list[str]]:
 
 
 def _read_key(path: str) -> bytes:
-    text = decode_text(read_file(path), path)
-    try:
-        loaded = serialization.load_pem_public_key(
-            "\n".join(filter(None, map(str.strip, text.split("\n")))).encode()
-        )
-    except (ValueError, UnsupportedAlgorithm):
-        loaded = None
+    data, loaded = read_file(path), None
+    with contextlib.suppress(BadInput, ValueError, UnsupportedAlgorithm):
+        (block,) = {*armor.unwrap(data)}
+        loaded = serialization.load_der_public_key(block)
     if not isinstance(loaded, MLDSA44PublicKey):
         raise BadInput(f"{path} is not an audit key", "write one with `leafsign audit key -o FILE`")
     return loaded.public_bytes_raw()
@@ -222,26 +267,11 @@ def _fingerprint(public_key: bytes) -> str:
     return hashlib.sha256(public_key).hexdigest()[:32]
 
 
-def _records(logs: Logs, key_name: str | None, event: str | None) -> Iterator[Record]:
-    """A damaged line is reported and passed over, so that it hides no other."""
-    for file in logs.files:
-        for number, line in file.lines():
-            try:
-                record = decode(line)
-            except InvalidSignature as error:
-                warn(f"{file.name}, line {number}: {error}")
-                continue
-            except BadInput as error:
-                raise BadInput(f"{file.name}, line {number}: {error}", error.hint) from None
-            if key_name in (None, record.get("key")) and event in (None, record["event"]):
-                yield record
-
-
-def _report(result: object, records: Iterable[Record], as_json: bool) -> None:
+def _report(result: object, found: Iterable[Record], as_json: bool) -> None:
     if as_json:
         say_json(result)
     else:
-        for record in records:
+        for record in found:
             say(_line(record))
 
 

@@ -7,15 +7,16 @@ from pathlib import Path
 
 import click
 
-from leafsign import share_files, wire
+from leafsign import share_files
 from leafsign.ceremony.admin import Admin
-from leafsign.cli import outcome
+from leafsign.cli import daemon, outcome
 from leafsign.cli.output import note, say, say_json
 from leafsign.cli.presenting import Presenter, token_options
 from leafsign.files import read_file
 from leafsign_core import codec
 from leafsign_core.admin import View
 from leafsign_core.errors import BadInput
+from leafsign_core.host.options import Command
 from leafsign_core.keyring import shown
 from leafsign_core.link import kem
 from leafsign_core.sharing.rtss import Share
@@ -25,7 +26,7 @@ _TICKET = ".export-ticket"
 _TITLE = b"leafsign ticket 1\n"
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option("--out", required=True, metavar="DIR", help="Where the share files go.")
 @click.option("--text", is_flag=True, help="Write the form that suits paper.")
 @click.option("--each", is_flag=True, help="Every holder runs this, and collects only their own share.")
@@ -36,7 +37,7 @@ def export(presenter: Presenter, out: str, text: bool, each: bool) -> None:
     If holders come later, run this command again to collect the files.
     """
     form = "text" if text else "protected"
-    keyring = wire.admin().json("GET", "/v1/status")["keyring"]
+    keyring = daemon.admin().json("GET", "/v1/status")["keyring"]
     for other in share_files.SUFFIXES if each else (form,):
         share_files.refuse_existing(out, keyring["shares"] if keyring else 1, other)
     view, paths = (_own_share if each else _all_shares)(presenter, out, form)
@@ -75,7 +76,7 @@ def _all_shares(presenter: Presenter, out: str, form: str) -> tuple[View, list[P
     digest = hashlib.sha256(key.public).digest()
     note(f"ticket {shown(digest)}: holders should see the same in the terms")
     finished = (
-        view for view in Admin(wire.admin()).recent() if view.terms.ticket == digest and view.sealed_export
+        view for view in Admin(daemon.admin()).recent() if view.terms.ticket == digest and view.sealed_export
     )
     view = next(finished, None) or presenter.open(Proposal("export", ticket=key.public))
     if view.state != "done":

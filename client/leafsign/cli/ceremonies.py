@@ -4,22 +4,22 @@ import time
 
 import click
 
-from leafsign import wire
 from leafsign.ceremony import receipts
 from leafsign.ceremony.admin import Admin
-from leafsign.cli import outcome
-from leafsign.cli.output import note, say, warn
+from leafsign.cli import daemon, outcome
+from leafsign.cli.output import json_option, note, say, say_json, warn
 from leafsign.cli.presenting import Presenter, token_options
 from leafsign.cli.proposing import key_options, new_key, new_set, set_options
 from leafsign_core import wording
 from leafsign_core.admin import View
 from leafsign_core.errors import BadInput, TokenError
+from leafsign_core.host.options import Command
 from leafsign_core.terms import Proposal
 
 OPENING_SECONDS = 1800
 
 
-@click.command()
+@click.command(cls=Command)
 @set_options()
 @key_options
 @token_options(labels=True)
@@ -38,7 +38,7 @@ def init(
     presenter.run(Proposal("init", sharing, new_key("default", params, hash_, preset)))
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option("--key", "keys", metavar="NAME", multiple=True, help="[default: every key]")
 @click.option(
     "--signatures", type=click.IntRange(1, 1 << 200), metavar="N", help="Allow exactly N for each key."
@@ -49,7 +49,7 @@ def unlock(presenter: Presenter, keys: tuple[str, ...], signatures: int | None) 
     presenter.run(Proposal("unlock", keys=tuple(sorted(set(keys))), signatures=signatures))
 
 
-@click.command()
+@click.command(cls=Command)
 @set_options()
 @token_options(new_tokens=True, labels=True)
 def reshare(presenter: Presenter, threshold: int, shares: int, minority: bool, holders: str | None) -> None:
@@ -61,7 +61,7 @@ def reshare(presenter: Presenter, threshold: int, shares: int, minority: bool, h
     presenter.run(Proposal("reshare", new_set(threshold, shares, minority, holders, receiving)))
 
 
-@click.command()
+@click.command(cls=Command)
 @token_options(new_tokens=True, labels=True)
 def join(presenter: Presenter) -> None:
     """Present a token to the open ceremony. With --wait, to the next one if none is open."""
@@ -77,7 +77,7 @@ def join(presenter: Presenter) -> None:
 
 
 def _open_ceremony(*, wait: bool) -> View:
-    admin, deadline = Admin(wire.admin()), time.monotonic() + OPENING_SECONDS * wait
+    admin, deadline = Admin(daemon.admin()), time.monotonic() + OPENING_SECONDS * wait
     if (view := admin.current()) is None and wait:
         note("waiting for a ceremony to open")
     while view is None and time.monotonic() < deadline:
@@ -88,17 +88,22 @@ def _open_ceremony(*, wait: bool) -> View:
     return view
 
 
-@click.command()
-def cancel() -> None:
+@click.command(cls=Command)
+@daemon.timeout_option()
+@json_option
+def cancel(as_json: bool) -> None:
     """End the open ceremony, wipe what it has gathered, and say what that wasted."""
-    admin = Admin(wire.admin())
+    admin = Admin(daemon.admin())
     if (view := admin.current()) is None:
-        say("no ceremony is open")
+        say_json({"ceremony": None, "left_behind": []}) if as_json else say("no ceremony is open")
         return
     view = admin.cancel(view.id)
     receipts.remove(view.terms)
     for notice in view.notices:
         warn(notice)
-    say(f"{view.state}: {wording.headline(view.terms)}")
+    if as_json:
+        say_json({"ceremony": outcome.as_dict(view), "left_behind": view.left_behind})
+    else:
+        say(f"{view.state}: {wording.headline(view.terms)}")
     if view.state == "cancelled" and not any(text.startswith("wasted") for text in view.left_behind):
         note("no leaf was wasted")

@@ -15,20 +15,22 @@ from pathlib import Path
 
 import click
 
-from leafsign.cli.output import say
+from leafsign.cli.output import json_option, say, say_json
 from leafsign.files import open_input
 from leafsign_core.errors import BadInput, DaemonError
+from leafsign_core.host.options import Command
 
 _MODULES = {"leafsign": "leafsign", "leafsignd": "leafsignd", "leafsign-token": "leafsign_token"}
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("file", required=False)
 @click.option(
     "--out", default="demo-output", show_default=True, metavar="DIR", help="For the signature and key."
 )
 @click.option("--keep", is_flag=True, help="Stay up, unlocked, until Ctrl-C.")
-def demo(file: str | None, out: str, keep: bool) -> None:
+@json_option
+def demo(file: str | None, out: str, keep: bool, as_json: bool) -> None:
     """Sign FILE, or this machine's Python, with a throwaway daemon and three simulated tokens."""
     image = Path(file or os.path.realpath(sys.executable)).absolute()
     with open_input(image):
@@ -36,17 +38,26 @@ def demo(file: str | None, out: str, keep: bool) -> None:
             raise BadInput(f"{image} is not a regular file", "name a firmware image")
     Path(out).mkdir(parents=True, exist_ok=True)
     signature, public_key = Path(out, f"{image.name}.sig").absolute(), Path(out, "default.pub").absolute()
-    for stop in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(stop, signal.default_int_handler)
+    result, output = (
+        {"image": str(image), "signature": str(signature), "public_key": str(public_key)},
+        sys.stdout,
+    )
     with (
+        contextlib.redirect_stdout(sys.stderr if as_json else output),
         tempfile.TemporaryDirectory(prefix="leafsign-", dir=_short_temp()) as name,
         _Shell(Path(name)).open() as shell,
     ):
         _set_up(shell)
         _sign_and_verify(shell, image, signature, public_key)
+        if as_json:
+            with contextlib.redirect_stdout(output):
+                say_json({**result, "environment": shell.sockets if keep else None})
+                output.flush()
         if keep:
             _stay(shell)
         _heading("Stop the daemon and the tokens")
+    if as_json:
+        return
     say(f"signature:  {signature}")
     say(f"public key: {public_key}")
     say("The keyring was a throwaway, and is gone.")
@@ -113,11 +124,14 @@ class _Shell:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        sockets = {"LEAFSIGN_SOCKET": folder / "sign.sock", "LEAFSIGN_ADMIN_SOCKET": folder / "admin.sock"}
+        self.sockets = {
+            "LEAFSIGN_SOCKET": f"{folder}/sign.sock",
+            "LEAFSIGN_ADMIN_SOCKET": f"{folder}/admin.sock",
+        }
         self.exports = "export " + " ".join(
-            f"{name}={shlex.quote(str(path))}" for name, path in sockets.items()
+            f"{name}={shlex.quote(path)}" for name, path in self.sockets.items()
         )
-        self._environment = {**os.environ, **{name: str(path) for name, path in sockets.items()}}
+        self._environment = {**os.environ, **self.sockets}
         self._started: list[subprocess.Popen[bytes]] = []
 
     @contextlib.contextmanager
@@ -149,7 +163,7 @@ class _Shell:
     def run(self, *arguments: str | Path, status: int = 0) -> None:
         command = self._show("leafsign", tuple(map(str, arguments)), "")
         ended = subprocess.run(
-            command, cwd=self.folder, env=self._environment, stderr=subprocess.STDOUT
+            command, cwd=self.folder, env=self._environment, stdout=sys.stdout, stderr=subprocess.STDOUT
         ).returncode
         if ended != status:
             raise DaemonError(f"that command exited with {ended}, not {status}", "see its message above")

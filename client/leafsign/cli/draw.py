@@ -11,8 +11,12 @@ import click
 from leafsign.cli import draw_files as files
 from leafsign.cli import draw_output as show
 from leafsign.cli.output import json_option, note, say, say_json, say_table
-from leafsign.files import read_file, write_file
+from leafsign.cli.saving import save
+from leafsign.files import read_file
+from leafsign.older_outputs import objection_to_report
+from leafsign.outputs import Output
 from leafsign_core.errors import BadInput
+from leafsign_core.host.options import Group
 from leafsign_core.selection import chain, entropy, picks, procedure
 from leafsign_core.selection.pool import Layout, fold
 from leafsign_core.selection.procedure import Elimination, Plan, Source
@@ -27,7 +31,7 @@ _secret = click.option("--secret", metavar="FILE", help="The chain's private fil
 _dry_run = click.option("--dry-run", is_flag=True, help="Show the step and save nothing.")
 
 
-@click.group()
+@click.group(cls=Group)
 def draw() -> None:
     """Select token holders, or anything else, verifiably (RFC 3797).
 
@@ -255,10 +259,9 @@ def verify(path: str, digests: tuple[str, ...], as_json: bool) -> None:
 def report(path: str, output: str, as_json: bool) -> None:
     """Write the announcement of a RECORD as Markdown."""
     record = files.load_record(path)
-    files.refuse_draw_file(output)
-    text = markdown(record)
-    if output != "-" or not as_json:
-        write_file(output, text.encode())
+    target, text = Output(output, objection_to_report), markdown(record)
+    if not (as_json and target.is_standard_output()):
+        save(target, [text.encode()])
     if as_json:
         say_json({**show.record_json(record), "markdown": text})
 

@@ -3,14 +3,15 @@
 import contextlib
 import fcntl
 import os
-import re
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import click
 
 from leafsign.cli.output import note
-from leafsign.files import create_output, open_input, read_file, write_file
+from leafsign.cli.saving import save
+from leafsign.files import read_file
+from leafsign.outputs import Output, descriptor_named, require_room
 from leafsign_core.errors import BadInput
 from leafsign_core.selection.chain import ChainValue, write_secret
 from leafsign_core.selection.document import MAX_RECORD_BYTES
@@ -67,31 +68,26 @@ def refuse_existing(*paths: str) -> None:
         raise BadInput("the record and the secret cannot be one file", "choose another name for --secret")
 
 
-def refuse_draw_file(path: str) -> None:
-    """A report may replace an older report, but never a record or a secret."""
-    if path != "-" and os.path.isfile(path):
-        with open_input(path) as stream:
-            content = stream.read(MAX_RECORD_BYTES).replace(b"\0", b"")  # Also finds it in UTF-16.
-        if re.search(rb'"leafsign-draw"|leafsign-draw-secret |(?<!`)[0-9]{2}-[\w+/]{43}=', content):
-            raise BadInput(f"{path} is a draw's record or secret", "choose another name for the report")
-
-
 def create_record(path: str, record: Record, secret_file: str, secret: ChainValue | None) -> None:
-    with _lock(path), create_output(path, replace=False) as out:
-        out.write(record.to_bytes())
+    with _lock(path):
+        output, data = Output(path, None), record.to_bytes()
+        require_room([(output, len(data))])
         if secret:  # Durable before the record appears: a plan without its secret cannot be extended.
-            write_file(secret_file, write_secret(secret), private=True, replace=False)
+            save(Output(secret_file, None, private=True), [write_secret(secret)])
+        save(output, [data])
 
 
 @contextlib.contextmanager
 def updating(path: str) -> Iterator[Record]:
     """A verified record, which is saved whole if the block succeeds."""
-    if path == "-" or (os.path.exists(path) and not os.path.isfile(path)):
+    if path == "-" or descriptor_named(path)[0] or (os.path.exists(path) and not os.path.isfile(path)):
         raise BadInput(f"cannot add a step to {path}", "name the record's file")
     with _lock(path):
         record = load_record(path)
         yield record
-        write_file(path, record.to_bytes())
+        output, data = Output(path, lambda older: None), record.to_bytes()
+        require_room([(output, len(data))])
+        save(output, [data])
 
 
 @contextlib.contextmanager

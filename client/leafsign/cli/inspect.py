@@ -7,11 +7,12 @@ from leafsign.verification import open_source
 from leafsign_core.encodings.describe import Facts, describe
 from leafsign_core.encodings.message import Source
 from leafsign_core.errors import BadInput
+from leafsign_core.host.options import Command
 from leafsign_core.sharing import forms
 from leafsign_core.sharing.rtss import HASH_NAMES
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("file")
 @json_option
 def inspect(file: str, as_json: bool) -> None:

@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 from typing import Any
 
-from leafsign import wire
+from leafsign.cli import daemon
 from leafsign.cli.output import note, say_folded, say_json
 from leafsign.cli.terminal import code_advice, names
 from leafsign_core import wording
@@ -27,7 +27,7 @@ def _senseless() -> DaemonError:
 def _report(view: View, as_json: bool) -> None:
     facts = as_dict(view)
     if view.state == "done" and "keys" in facts["result"]:
-        keys = wire.admin().json("GET", "/v1/status")["keys"]
+        keys = daemon.admin().json("GET", "/v1/status")["keys"]
         facts["result"]["fingerprints"] = {
             key["name"]: key["fingerprint"] for key in keys if key["name"] in facts["result"]["keys"]
         }

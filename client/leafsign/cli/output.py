@@ -14,7 +14,13 @@ from leafsign_core.text import printable
 
 _GOES_ON = "    | "
 
-json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result, or the error, as JSON.")
+
+
+class Printed:
+    """Whether standard output has a JSON result already, and whether that includes the error."""
+
+    result = error = False
 
 
 def say(line: str = "") -> None:
@@ -73,8 +79,10 @@ def _diagnose(line: str) -> None:
     (note_folded if '"' in line else note)(line)
 
 
-def say_json(value: object) -> None:
-    print(json.dumps(value, indent=2))
+def say_json(value: object, *, indent: int | None = 2) -> None:
+    printed = click.get_current_context().find_root().ensure_object(Printed)
+    printed.result, printed.error = True, isinstance(value, dict) and "exit_status" in value
+    print(json.dumps(value, indent=indent))
 
 
 def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -84,8 +92,7 @@ def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         say_folded("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
-def report_error(error: LeafsignError) -> int:
+def report_error(error: LeafsignError) -> None:
     _diagnose(f"leafsign: {error}")
     if error.hint:
         _diagnose(f"hint: {error.hint}")
-    return error.exit_status

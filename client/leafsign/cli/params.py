@@ -8,6 +8,7 @@ import click
 
 from leafsign.cli.output import json_option, say, say_json, say_table
 from leafsign_core.errors import BadInput
+from leafsign_core.host.options import Command
 from leafsign_core.lms.kernel import active
 from leafsign_core.lms.nodes import Builder
 from leafsign_core.lms.params import DEFAULT_PARAMS, HASHES, Level, Params
@@ -16,7 +17,7 @@ from leafsign_core.presets import PRESETS, Preset
 _SAMPLE_SECONDS = 0.1
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("spec", required=False)
 @click.option(
     "--hash", "hash_name", type=click.Choice(list(HASHES), case_sensitive=False), help="[default: sha256]"

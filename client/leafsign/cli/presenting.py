@@ -10,11 +10,10 @@ from typing import Any
 
 import click
 
-from leafsign import wire
 from leafsign.ceremony.admin import Admin
 from leafsign.ceremony.approval import Intent
 from leafsign.ceremony.participant import Participant, Slot
-from leafsign.cli import outcome
+from leafsign.cli import daemon, outcome
 from leafsign.cli.output import json_option
 from leafsign.cli.proposing import Command
 from leafsign.cli.terminal import Terminal, read_code_file, read_pin_file
@@ -58,7 +57,7 @@ class Presenter:
             contextlib.closing(Ports()) as ports,
         ):
             return action(
-                Participant(Admin(wire.admin()), ports, terminal, intent, self._find_slots, collect)
+                Participant(Admin(daemon.admin()), ports, terminal, intent, self._find_slots, collect)
             )
 
     def _find_slots(self) -> list[Slot]:
@@ -114,6 +113,7 @@ def token_options(*, new_tokens: bool = False, labels: bool = False) -> Callable
             ),
             click.option("--signer", metavar="ID", help="Take part only on the signer with this id."),
             click.option("--accept-skip", is_flag=True, help="Follow a token that is far ahead of the disk."),
+            daemon.timeout_option(),
             json_option,
         ]
         decorated: Command = run

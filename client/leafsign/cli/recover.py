@@ -4,8 +4,8 @@ import os
 
 import click
 
-from leafsign import wire
 from leafsign.ceremony.admin import Admin
+from leafsign.cli import daemon
 from leafsign.cli.output import note
 from leafsign.cli.presenting import Presenter, token_options
 from leafsign.cli.proposing import new_set, next_leaves, set_options
@@ -13,13 +13,14 @@ from leafsign.share_files import read_share
 from leafsign.tokens.conversation import Conversation, converse
 from leafsign.tokens.port import Port
 from leafsign_core.errors import BadInput, TokenError
+from leafsign_core.host.options import Command
 from leafsign_core.keyring import Mark
 from leafsign_core.sharing import rtss
 from leafsign_core.terms import NextLeaf, Proposal
 from leafsign_core.text import quoted
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option("--backup", metavar="SHARE", multiple=True, help="A file of `leafsign share export`; give M.")
 @click.option(
     "--next-leaf",
@@ -61,7 +62,7 @@ def recover(
     )
 
 
-@click.command("recover")
+@click.command("recover", cls=Command)
 @click.argument("name")
 @click.option(
     "--from", "source", required=True, metavar="PORT", help="An old token that still knows the key."
@@ -94,7 +95,7 @@ def _good_shares(paths: tuple[str, ...]) -> list[bytes]:
 
 def _set_survivors_aside(presenter: Presenter) -> tuple[tuple[Mark, ...], bytes]:
     """Old tokens give their keys and marks, with no PIN, and get no share. Returns those, and their keyring."""
-    view = Admin(wire.admin()).current()
+    view = Admin(daemon.admin()).current()
     named = {holder.identity for holder in view.named} if view else set()
     marks: list[Mark] = []
     keyrings = set()

@@ -1,7 +1,6 @@
 """`leafsign share`: split any secret into shares, and get it back. None of this needs the daemon."""
 
 import os
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +9,12 @@ import click
 from leafsign import share_files
 from leafsign.cli import backup
 from leafsign.cli.output import json_option, note, say, say_json, warn
-from leafsign.files import create_output, open_input
+from leafsign.cli.saving import refuse_sharing, save
+from leafsign.files import open_input, read_up_to
+from leafsign.outputs import Output
 from leafsign_core.errors import BadInput, InvalidSignature, LeafsignError
+from leafsign_core.host.ending import error_fields
+from leafsign_core.host.options import Group
 from leafsign_core.sharing import forms, rtss
 from leafsign_core.sharing.scan import scan as scan_stream
 
@@ -29,7 +32,7 @@ _VERDICTS = {
 _shares_argument = click.argument("paths", metavar="SHARE...", nargs=-1, required=True)
 
 
-@click.group(commands=[backup.export])
+@click.group(cls=Group, commands=[backup.export])
 def share() -> None:
     """Split a secret into shares, and rebuild it."""
 
@@ -63,7 +66,7 @@ def split(
     hash_id = rtss.HASH_NAMES.index(hash_name)
     share_files.refuse_existing(folder, min(count, 255), form)
     with open_input(file) as stream:
-        secret = stream.read(rtss.max_secret_size(hash_id) + 1)
+        secret = read_up_to(stream, file, rtss.max_secret_size(hash_id) + 1)
     shares = rtss.split(secret, threshold, count, hash_id)
     paths = share_files.write_shares(folder, shares, form)
     if not secret:
@@ -86,19 +89,17 @@ def split(
 @json_option
 def combine(paths: tuple[str, ...], output: str, as_json: bool) -> None:
     """Rebuild a secret from its shares, and name any bad ones."""
-    if output == "-" and sys.stdout.isatty():
-        raise BadInput("refusing to write a secret to a terminal", "use `-o FILE`, or redirect the output")
-    if output == "-" and as_json:
-        raise BadInput("the secret and the JSON cannot both go to standard output", "use `-o FILE`")
-    with create_output(output, private=True, replace=False) as out:
-        secret, report = _rebuild(paths)
-        out.write(secret)
+    target = Output(output, None, private=True)
+    target.refuse_terminal("a secret")
+    refuse_sharing(target, "secret", as_json)
+    secret, report = _rebuild(paths)
+    save(target, [secret])
     for entry in report["shares"]:
         if entry["status"] not in ("good", "unverified"):
             warn(f"{entry['file']}: {entry['detail']}")
     if as_json:
         say_json({**report, "output": output})
-    elif output != "-":
+    elif not target.is_standard_output():
         say(f"wrote the secret ({len(secret):,} bytes) to {output}")
 
 
@@ -111,7 +112,7 @@ def check(paths: tuple[str, ...], as_json: bool) -> None:
         _, report = _rebuild(paths)
     except LeafsignError as error:
         if as_json:
-            say_json({"recoverable": False, "error": str(error), "code": error.code})
+            say_json({"recoverable": False, **error_fields(error)})
         raise
     if as_json:
         say_json(report)

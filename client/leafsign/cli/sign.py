@@ -1,114 +1,95 @@
 """`sign`. It imports little, because a pipeline may run it for every file."""
 
-import os
-from collections.abc import Iterable
+import contextlib
+import io
 
 import click
 
-from leafsign.asking import FORMATS
+from leafsign.asking import FORMATS, asking
+from leafsign.cli import daemon
 from leafsign.cli.output import json_option, say_json
-from leafsign.cli.sign_results import Finish, note_written, result, warn_of
-from leafsign.client import Client
-from leafsign.files import create_output, open_input, read_file, refuse_terminal
+from leafsign.cli.progress import image_progress, wait_notice
+from leafsign.cli.saving import flush_folders
+from leafsign.cli.sign_jobs import Job, plan
+from leafsign.cli.sign_results import Writer, finishing_first, note_written, warn_of
+from leafsign.files import open_input
 from leafsign.messages import prepared
-from leafsign.wire import Upload
 from leafsign_core.errors import BadInput
+from leafsign_core.host.options import Command
 from leafsign_core.presets import PREHASHES
 
 
-@click.command()
-@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@click.command(cls=Command)
+@click.argument("files", nargs=-1, metavar="FILE...")
 @click.option("--key", default="default", show_default=True, metavar="NAME")
-@click.option(
-    "--format",
-    "form",
-    type=click.Choice(FORMATS, False),
-    help="[default: hss, or the preset's]",
-)
+@click.option("--format", "form", type=click.Choice(FORMATS, False), help="[default: hss, or the preset's]")
 @click.option("-o", "--output", metavar="FILE", help="[default: FILE.sig; standard output for -]")
+@click.option("--out-dir", metavar="DIR", help="Write each FILE.sig in this folder; made if need be.")
 @click.option("--prehash", type=click.Choice(PREHASHES, False), help="Sign this digest of the file instead.")
+@click.option("--digest", metavar="HEX", help="With no FILE: sign this digest, as --prehash would.")
 @click.option("--certificate", metavar="FILE", help="With --format cms: include the key's certificate.")
 @click.option("--attached", is_flag=True, help="With --format cose: include the message.")
+@click.option("--reuse", is_flag=True, help="If the key has signed these bytes before, take that signature.")
 @click.option("--request-id", metavar="ID", help="Repeating it repeats the signature, and spends no leaf.")
 @click.option("--label", metavar="TEXT", help="Goes in the audit log: a build's URL, say.")
 @click.option(
-    "--wait", type=click.FloatRange(0), default=0, metavar="SECONDS", help="Wait so long for an unlock."
+    "--wait", type=daemon.Seconds(0), default=0, metavar="SECONDS", help="Wait so long for an unlock."
 )
+@daemon.timeout_option()
 @json_option
 def sign(
     files: tuple[str, ...],
     key: str,
     form: str | None,
     output: str | None,
+    out_dir: str | None,
     prehash: str | None,
+    digest: str | None,
     certificate: str | None,
     attached: bool,
+    reuse: bool,
     request_id: str | None,
     label: str | None,
     wait: float,
     as_json: bool,
 ) -> None:
     """Sign each FILE; `-` is standard input."""
-    if len(files) > 1 and output:
-        raise BadInput("-o is for one file", "sign the files one at a time")
-    jobs = {path: output or ("-" if path == "-" else f"{path}.sig") for path in files}
-    _check_paths(jobs, as_json)
-    client = Client()
-    finish = _finisher(client, key, form, certificate, attached)
-    if len(jobs) > 1:
-        from leafsign.batch import Batch
-        from leafsign.cli.sign_several import sign_several
-
-        return sign_several(
-            jobs, Batch(client._wire, key, form, prehash, request_id, label, wait), finish, as_json
-        )
-    ((path, target),) = jobs.items()
-    with open_input(path) as stream, create_output(target) as out, prepared(stream, prehash) as body:
-        headers, signature, _ = client._sign(body, key, form, request_id, label, wait)
-        out.writelines(finish(signature, body))
-    written = result(path, target, key, "leafsign-replayed" in headers, headers)
-    if not as_json:
-        note_written(written)
-    warn_of(headers)
-    if as_json:
-        say_json([written])
-
-
-def _check_paths(jobs: dict[str, str], as_json: bool) -> None:
-    """A mistake in any of the files is found before a leaf is spent on the first."""
-    inputs = {os.path.realpath(path) for path in jobs if path != "-"}
-    for path, target in jobs.items():
-        refuse_terminal(target)
-        if target == "-" and as_json:
-            raise BadInput("the signature and --json cannot share standard output", "add `-o FILE`")
-        if target != "-" and os.path.realpath(target) in inputs:
-            raise BadInput(
-                f"the signature would overwrite {target}, which is to be signed", "choose other names"
-            )
-        if os.path.isfile(path) or os.path.isdir(path) or not os.path.exists(path):  # A pipe opens only once.
-            with open_input(path):
-                pass
-
-
-def _finisher(client: Client, key: str, form: str | None, certificate: str | None, attached: bool) -> Finish:
-    """What the client adds around the daemon's output. None of it is signed."""
+    if bool(files) == bool(digest):
+        raise click.UsageError("give either FILE or --digest")
     if (certificate and form != "cms") or (attached and form != "cose"):
         raise BadInput(
             "--certificate goes with --format cms, and --attached with --format cose", "add the format"
         )
-    if certificate:
-        from leafsign_core.encodings import cms
+    given = None
+    if digest:
+        from leafsign.cli import values
 
-        chain, public_key = read_file(certificate), client.public_key(key, format="hss")
-        cms.check_certificate(chain, public_key)
-        return lambda signature, body: [cms.with_certificate(signature, chain, public_key)]
-    return _attach if attached else lambda signature, body: [signature]
+        prehash, given = values.digest("--digest", digest, prehash)
+    options = asking(daemon.signing(), key, form, request_id, label, wait, reuse, wait_notice(wait))
+    jobs = plan(files, output, out_dir, [certificate] if certificate else [], as_json)
+    writer = Writer(options, prehash, certificate, attached, as_json)
+    if len(jobs) > 1:
+        from leafsign.cli.sign_several import sign_several
+
+        return sign_several(jobs, writer)
+    _sign_one(jobs[0], given, writer)
 
 
-def _attach(signature: bytes, body: bytes | Upload) -> Iterable[bytes]:
-    from leafsign_core.encodings import cose
-
-    if not isinstance(body, Upload):
-        return cose.attach(signature, len(body), [body])
-    body.stream.seek(body.start)
-    return cose.attach(signature, body.size, iter(lambda: body.stream.read(1 << 20), b""))
+def _sign_one(job: Job, digest: bytes | None, writer: Writer) -> None:
+    folders: set[str] = set()
+    with contextlib.ExitStack() as stack:
+        stream = stack.enter_context(open_input(job.file)) if job.file else io.BytesIO(digest or b"")
+        job.output.await_reader()
+        with image_progress("hashing" if writer.prehash else "sending", job.file or "") as progress:
+            message = stack.enter_context(prepared(stream, writer.prehash if job.file else None, progress))
+            writer.require_room([(job, message.size)])
+            writer.warn_if_empty(job, message)
+            headers, signature, _ = writer.options.sign(message)
+        with finishing_first():
+            written = writer.write(job, message, signature, "leafsign-replayed" in headers, headers, folders)
+            flush_folders(folders)
+    if not writer.as_json:
+        note_written(written)
+    warn_of(headers)
+    if writer.as_json:
+        say_json([written])

@@ -2,70 +2,71 @@
 
 import contextlib
 import os
-import signal
 import sys
-import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from itertools import groupby
-from typing import BinaryIO
 
 from leafsign.batch import Answer, Batch
 from leafsign.cli.output import note, say_json
-from leafsign.cli.sign_results import Finish, Result, note_written, result, warn_of
-from leafsign.files import check_outputs, create_output, flush_folder, open_input
-from leafsign_core.errors import BadInput, LeafsignError, Locked
+from leafsign.cli.progress import image_progress
+from leafsign.cli.saving import flush_folders
+from leafsign.cli.sign_jobs import Job
+from leafsign.cli.sign_results import Result, Writer, finishing_first, note_written, warn_of
+from leafsign.files import open_input
+from leafsign.messages import Prepared, prepared
+from leafsign_core.errors import LeafsignError, Locked
+from leafsign_core.host.ending import explained
 
 
-def sign_several(jobs: dict[str, str], batch: Batch, finish: Finish, as_json: bool) -> None:
-    """`jobs` maps each file to the place for its signature."""
-    check_outputs(jobs.values())
-    run = _Run(jobs, batch, finish)
+def sign_several(jobs: list[Job], writer: Writer) -> None:
+    writer.require_room([(job, os.path.getsize(job.file or "") if _is_plain(job) else 0) for job in jobs])
+    run = _Run(jobs, writer)
     try:
-        with _progress(len(jobs), as_json) as show:
-            for paths in _stretches(jobs):
-                for answer in batch.answers(_opened(paths)):
-                    with _finishing_first():
+        with _progress(len(jobs), writer.as_json) as show:
+            for stretch in _stretches(jobs):
+                for answer in run.batch.answers(_read(stretch, writer)):
+                    with finishing_first():
                         run.write(answer, show)
     except KeyboardInterrupt:
         note(f"\n{run.tally()}")
         raise
     except BrokenPipeError:
         raise
-    except OSError as error:
-        raise BadInput(f"{error.strerror or error}; {run.tally()}", "check the file and the disk") from None
-    except LeafsignError as error:
-        more = "; then sign the rest" if isinstance(error, Locked) and batch.signed else ""
+    except (LeafsignError, OSError) as cause:
+        error = explained(cause)
+        more = "; then sign the rest" if isinstance(error, Locked) and run.batch.signed else ""
         raise type(error)(f"{error}; {run.tally()}", error.hint + more, code=error.code) from None
     finally:
         warn_of(run.headers)
-        if as_json:
+        if writer.as_json:
             say_json(run.results)
 
 
 class _Run:
-    def __init__(self, jobs: dict[str, str], batch: Batch, finish: Finish) -> None:
-        self._jobs, self._batch, self._finish = list(jobs.items()), batch, finish
+    def __init__(self, jobs: list[Job], writer: Writer) -> None:
+        self._jobs, self._writer, self.batch = jobs, writer, Batch(writer.options)
         self.results: list[Result] = []
         self.headers: dict[str, str] = {}
 
     def write(self, answer: Answer, show: Callable[[Result], None]) -> None:
         """One signature that cannot be written does not lose the others, whose leaves are spent too."""
-        self.headers, end = answer.headers, self._batch.signed
-        jobs, spent_after = self._jobs[end - len(answer.bodies) : end], answer.replayed.count(False)
+        self.headers, end = answer.headers, self.batch.signed
+        jobs, spent_after = self._jobs[end - len(answer.messages) : end], answer.replayed.count(False)
         written, failures = [], []
         folders: set[str] = set()
-        for (path, target), body, signature, replayed in zip(
-            jobs, answer.bodies, answer.signatures, answer.replayed, strict=True
+        for job, message, signature, replayed in zip(
+            jobs, answer.messages, answer.signatures, answer.replayed, strict=True
         ):
             spent_after -= not replayed
             try:
-                with create_output(target, unflushed=folders) as out:
-                    out.writelines(self._finish(signature, body))
-                written.append(result(path, target, self._batch.key, replayed, answer.headers, spent_after))
-            except (LeafsignError, OSError) as error:
+                written.append(
+                    self._writer.write(
+                        job, message, signature, replayed, answer.headers, folders, spent_after
+                    )
+                )
+            except LeafsignError as error:
                 failures.append(error)
-        for folder in folders:
-            flush_folder(folder)
+        flush_folders(folders)
         self.results += written
         for each in written:
             show(each)
@@ -73,40 +74,35 @@ class _Run:
             raise failures[0]
 
     def tally(self) -> str:
-        signed, total = self._batch.signed, len(self._jobs)
+        signed, total = self.batch.signed, len(self._jobs)
         text = f"signed {signed:,} of {total:,} files"
         if len(self.results) < signed:
             text += f" but wrote only {len(self.results):,}"
-        return f"{text}, and the first not signed is {self._jobs[signed][0]}" if signed < total else text
+        return f"{text}, and the first not signed is {self._jobs[signed].file}" if signed < total else text
 
 
-def _stretches(paths: Iterable[str]) -> Iterator[list[str]]:
+def _is_plain(job: Job) -> bool:
+    return job.file != "-" and os.path.isfile(job.file or "")
+
+
+def _stretches(jobs: Iterable[Job]) -> Iterator[list[Job]]:
     """Only plain files are read ahead: whoever feeds a pipe may be waiting for an earlier signature."""
-    for plain, stretch in groupby(paths, lambda path: path != "-" and os.path.isfile(path)):
-        names = list(stretch)
-        yield from [names] if plain else ([name] for name in names)
+    for plain, stretch in groupby(jobs, _is_plain):
+        found = list(stretch)
+        yield from [found] if plain else ([job] for job in found)
 
 
-def _opened(paths: list[str]) -> Iterator[BinaryIO]:
-    for path in paths:
-        with open_input(path) as stream:
-            yield stream
-
-
-@contextlib.contextmanager
-def _finishing_first() -> Iterator[None]:
-    """Holds back a Ctrl-C until the signatures in hand are written. A second one is not held back."""
-    usual, held = signal.getsignal(signal.SIGINT), []
-    if usual is not signal.default_int_handler or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    signal.signal(signal.SIGINT, lambda *_: held.append(signal.signal(signal.SIGINT, usual)))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, usual)
-    if held:
-        raise KeyboardInterrupt
+def _read(jobs: list[Job], writer: Writer) -> Generator[Prepared]:
+    for job in jobs:
+        with (
+            open_input(job.file or "") as stream,
+            image_progress(
+                "hashing" if writer.prehash else "sending", job.file or "", in_place=False
+            ) as progress,
+            prepared(stream, writer.prehash, progress) as message,
+        ):
+            writer.warn_if_empty(job, message)
+            yield message
 
 
 @contextlib.contextmanager

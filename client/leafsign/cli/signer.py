@@ -2,28 +2,31 @@
 
 import click
 
+from leafsign.cli import daemon
 from leafsign.cli.output import json_option, say_json, say_table
 from leafsign.cli.presenting import Presenter, signer_id, token_options
-from leafsign.cli.status import any_socket
+from leafsign.cli.status import QUICK_SECONDS
 from leafsign.cli.token import probe
 from leafsign.tokens.port import candidates
 from leafsign_core.custody import SHORT_ID
 from leafsign_core.errors import BadInput
+from leafsign_core.host.options import Group
 from leafsign_core.keyring import short
 from leafsign_core.terms import Proposal
 
 
-@click.group()
+@click.group(cls=Group)
 def signer() -> None:
     """List the machines that tokens give their shares to, and revoke one."""
 
 
 @signer.command("list")
 @click.option("--token", "paths", metavar="PORT", multiple=True, help="[default: those plugged in]")
+@daemon.timeout_option(QUICK_SECONDS)
 @json_option
 def list_signers(paths: tuple[str, ...], as_json: bool) -> None:
     """Show this signer, and those that the tokens have served."""
-    report = any_socket()[1]
+    report = daemon.any_socket()[1]
     if "signer" not in report:
         raise BadInput("the daemon is older than this `leafsign` command", "upgrade it")
     keyring = report["keyring"] or {"id": None, "revoked_signers": []}

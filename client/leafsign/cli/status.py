@@ -1,32 +1,23 @@
 """`status` and `lock`."""
 
-import os
 from typing import Any
 
 import click
 
 from leafsign import wire
 from leafsign.ceremony.admin import Admin
-from leafsign.cli import outcome
+from leafsign.cli import daemon, outcome
 from leafsign.cli.output import json_option, note_folded, say, say_folded, say_json, say_table, warn
 from leafsign.cli.terminal import names
 from leafsign_core import wording
+from leafsign_core.admin import View
 from leafsign_core.errors import LeafsignError
+from leafsign_core.health import require_able_to_sign
+from leafsign_core.host.ending import error_fields
+from leafsign_core.host.options import Command
 from leafsign_core.text import quoted
 
-
-def any_socket() -> tuple[wire.Wire, dict[str, Any]]:
-    """Whichever socket this user can open, and the daemon's status. Holders and builders each have one."""
-    named = [which for which in (wire.ADMIN, wire.SIGNING) if os.environ.get(which[0])]
-    *first, last = [
-        wire.Wire(wire.socket_path(which), which[0]) for which in named or (wire.ADMIN, wire.SIGNING)
-    ]
-    for each in first:
-        try:
-            return each, each.json("GET", "/v1/status")
-        except LeafsignError:
-            continue
-    return last, last.json("GET", "/v1/status")
+QUICK_SECONDS = 30  # The default time-out of a command that only asks how things stand.
 
 
 def say_keys(keys: list[dict[str, Any]]) -> None:
@@ -48,15 +39,31 @@ def _row(key: dict[str, Any]) -> tuple[str, ...]:
     )
 
 
-@click.command()
+@click.command(cls=Command)
+@click.option("--check", is_flag=True, help="Fail unless every key can sign now.")
+@click.option("--key", "keys", metavar="NAME", multiple=True, help="With --check: only this key must.")
+@daemon.timeout_option(QUICK_SECONDS)
 @json_option
-def status(as_json: bool) -> None:
+def status(check: bool, keys: tuple[str, ...], as_json: bool) -> None:
     """Show the daemon's state, and the signatures left in each lease and key."""
-    daemon, report = any_socket()
-    view = Admin(daemon).current() if daemon.path == wire.socket_path(wire.ADMIN) else None
+    if keys and not check:
+        raise click.UsageError("--key goes with --check")
+    socket, report = daemon.any_socket()
+    view = Admin(socket).current() if socket.path == wire.socket_path(wire.ADMIN) else None
+    whole = {**report, "ceremony": outcome.as_dict(view) if view else None}
+    if not as_json:
+        _say_status(report, view)
+    try:
+        verdict = {"healthy": bool(require_able_to_sign(report, keys))} if check else {}
+    except LeafsignError as error:
+        if as_json:
+            say_json({**whole, "healthy": False, **error_fields(error)})
+        raise
     if as_json:
-        say_json({**report, "ceremony": outcome.as_dict(view) if view else None})
-        return
+        say_json({**whole, **verdict})
+
+
+def _say_status(report: dict[str, Any], view: View | None) -> None:
     advice = {"empty": "; run `leafsign init`, or `leafsign recover`", "damaged": "; run `leafsign recover`"}
     problem = f": {report['problem']}" if report["problem"] else ""
     say(f"state:    {report['state']}{problem}{advice.get(report['state'], '')}")
@@ -101,10 +108,12 @@ def _say_keyring(keyring: dict[str, Any]) -> None:
         say_folded(f"          share {each['share']}, {when}{anchored}: {holder}")
 
 
-@click.command()
-def lock() -> None:
+@click.command(cls=Command)
+@daemon.timeout_option()
+@json_option
+def lock(as_json: bool) -> None:
     """Stop signing and wipe all secrets. What is left of each lease is wasted, and the command says how much."""
-    wasted = wire.admin().json("POST", "/v1/lock").get("wasted", ())
-    say("locked")
+    wasted = daemon.admin().json("POST", "/v1/lock").get("wasted", ())
+    say_json({"locked": True, "wasted": wasted}) if as_json else say("locked")
     for text in wasted or ["no leaf was wasted"]:
         note_folded(text)

@@ -55,11 +55,21 @@ def _code_in(text: str) -> str:
 @contextlib.contextmanager
 def _terminal(hint: str) -> Iterator[TextIO]:
     try:
-        terminal = open("/dev/tty")  # noqa: SIM115 - only the opening belongs in this `try`
+        terminal = open("/dev/tty", errors="replace")  # noqa: SIM115 - only the opening belongs in this `try`
     except OSError:
         raise BadInput("there is no terminal to ask on", hint) from None
     with terminal:
         yield terminal
+
+
+def _ask_unseen(prompt: str) -> str:
+    try:
+        return getpass.getpass(prompt)
+    except UnicodeError:  # Its message would quote the byte.
+        note()
+        raise TokenError(
+            "what was typed is not UTF-8; check the terminal's encoding, and type it again"
+        ) from None
 
 
 def ask_pin(label: str, aim: str, *, new: bool, tries: int = PIN_TRIES) -> str:
@@ -69,8 +79,8 @@ def ask_pin(label: str, aim: str, *, new: bool, tries: int = PIN_TRIES) -> str:
     with _terminal("give the PIN with --pin-file FILE"):
         while True:
             try:
-                pin = normalise_pin(getpass.getpass(prompt))
-                if not new or normalise_pin(getpass.getpass("The same PIN again: ")) == pin:
+                pin = normalise_pin(_ask_unseen(prompt))
+                if not new or normalise_pin(_ask_unseen("The same PIN again: ")) == pin:
                     return pin
                 warn("the two PINs differ")
             except TokenError as error:
@@ -166,7 +176,11 @@ class Terminal:
         if not self.attended:
             return None
         with _terminal("give the code with --code-file FILE"):
-            return _code_in(getpass.getpass(folded(f"The ceremony's code, from user {quoted(opener)}: ")))
+            while True:
+                try:
+                    return _code_in(_ask_unseen(folded(f"The ceremony's code, from user {quoted(opener)}: ")))
+                except TokenError as error:
+                    warn(str(error))
 
     def agrees(self, question: str) -> bool:
         self._asked_for = ""  # What is wanted next is said again, below the answer.

@@ -7,21 +7,23 @@ from typing import Any
 
 import click
 
-from leafsign import wire
 from leafsign.ceremony.admin import Admin
-from leafsign.cli import terminal, token_facts
+from leafsign.cli import daemon, terminal, token_facts
 from leafsign.cli.output import json_option, note, say, say_folded, say_json, say_table, warn
+from leafsign.cli.status import QUICK_SECONDS
 from leafsign.tokens.conversation import Conversation, converse, require_fit_for_pin
 from leafsign.tokens.port import Port, candidates
 from leafsign_core.admin import CurrentSet, ShareProof, copy_from_before_move, to_prove
 from leafsign_core.custody import ShareRecord
 from leafsign_core.errors import BadInput, LeafsignError, TokenError
+from leafsign_core.host.options import Group
 from leafsign_core.keyring import is_signed, short
 from leafsign_core.link import messages as m
 from leafsign_core.text import quoted
 
 _port = click.option("--token", "path", metavar="PORT", help="[default: the one that is plugged in]")
 _pin_file = click.option("--pin-file", metavar="FILE", help="Read the PIN from here instead of asking.")
+_timeout = daemon.timeout_option(QUICK_SECONDS)
 _INFO = ("port", "identity", "protocol", "label", "state", "standing", "keyring", "set", "share", "tries")
 _ANCHORED = {
     m.IN_TPM: "yes, it says that it is in a TPM",
@@ -30,13 +32,14 @@ _ANCHORED = {
 _UNCHECKED = "no daemon of this keyring is at hand, so a token shown as current may have been superseded"
 
 
-@click.group()
+@click.group(cls=Group)
 def token() -> None:
     """Look at, check and maintain tokens."""
 
 
 @token.command("list")
 @click.option("--token", "paths", metavar="PORT", multiple=True, help="[default: the udev rule's ports]")
+@_timeout
 @json_option
 def list_tokens(paths: tuple[str, ...], as_json: bool) -> None:
     """Find tokens by handshake. Only ports that udev, $LEAFSIGN_TOKENS or --token name are probed."""
@@ -54,6 +57,7 @@ def list_tokens(paths: tuple[str, ...], as_json: bool) -> None:
 
 @token.command()
 @_port
+@_timeout
 @json_option
 def info(path: str | None, as_json: bool) -> None:
     """Show all that a token tells without its PIN."""
@@ -82,6 +86,7 @@ def info(path: str | None, as_json: bool) -> None:
 @token.command()
 @_port
 @_pin_file
+@_timeout
 @json_option
 def check(path: str | None, pin_file: str | None, as_json: bool) -> None:
     """Prove that a token still holds its right share. The share stays on it, and nothing is unlocked."""
@@ -100,7 +105,7 @@ def check(path: str | None, pin_file: str | None, as_json: bool) -> None:
             f"token {quoted(label)} does not hold its share", "replace it with `leafsign reshare`"
         )
     if current:
-        Admin(wire.admin()).confirm_share(ShareProof(record, proofs[1], anchored))
+        Admin(daemon.admin()).confirm_share(ShareProof(record, proofs[1], anchored))
     against = "daemon's record" if current else f"signature of keyring {short(record.share_set.keyring)}"
     if as_json:
         say_json({"label": label, "share": index, "valid": True, "checked_against": against})
@@ -114,7 +119,9 @@ def check(path: str | None, pin_file: str | None, as_json: bool) -> None:
 @_port
 @_pin_file
 @click.option("--new-pin-file", metavar="FILE", help="Read the new PIN from here instead of asking.")
-def change_pin(path: str | None, pin_file: str | None, new_pin_file: str | None) -> None:
+@_timeout
+@json_option
+def change_pin(path: str | None, pin_file: str | None, new_pin_file: str | None, as_json: bool) -> None:
     """Change a token's PIN."""
     if pin_file and not new_pin_file:
         raise BadInput("with --pin-file nothing prompts", "add --new-pin-file FILE")
@@ -134,13 +141,18 @@ def change_pin(path: str | None, pin_file: str | None, new_pin_file: str | None)
         talk.ask(m.ChangePin(new_pin), m.Done)
     if not new_pin_file:
         terminal.drop_typed_ahead()
-    say_folded(f"changed the PIN of token {quoted(record.holder.label)}")
+    if as_json:
+        say_json({"port": port.path, "label": record.holder.label, "changed": True})
+    else:
+        say_folded(f"changed the PIN of token {quoted(record.holder.label)}")
 
 
 @token.command()
 @_port
 @click.option("--yes", is_flag=True, help="Do not ask first.")
-def reset(path: str | None, yes: bool) -> None:
+@_timeout
+@json_option
+def reset(path: str | None, yes: bool, as_json: bool) -> None:
     """Make a token blank, destroying its shares for good. Needs no PIN."""
     with Port(_the_port(path)) as port:
         seen, current = converse(port), _current_set()
@@ -165,7 +177,7 @@ def reset(path: str | None, yes: bool) -> None:
         if not yes and not terminal.confirm(question, "confirm with --yes"):
             raise BadInput("the token was not reset", "answer y to reset it")
         _same_token(port, seen).ask(m.Reset(), m.Done)
-    say_folded(f"reset {what}")
+    say_json({"port": port.path, "reset": True, "was": facts}) if as_json else say_folded(f"reset {what}")
 
 
 def probe(paths: list[str]) -> dict[str, Conversation]:
@@ -198,8 +210,10 @@ def _the_port(path: str | None) -> str:
 
 def _current_set() -> CurrentSet | None:
     try:
-        return Admin(wire.admin()).current_set()
-    except LeafsignError:
+        return Admin(daemon.admin()).current_set()
+    except LeafsignError as error:
+        if error.code == "timeout":  # A daemon is there, and what it knows may matter.
+            raise
         return None
 
 

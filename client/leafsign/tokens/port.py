@@ -13,8 +13,9 @@ from collections.abc import Iterator
 
 import serial
 
-from leafsign.wire import why_denied
+from leafsign.denial import why_denied
 from leafsign_core.errors import TokenError
+from leafsign_core.host import terminals
 from leafsign_core.link import channel, frames, pages, v1
 from leafsign_core.link.frames import Frame
 
@@ -79,6 +80,11 @@ class Port:
     def __init__(self, path: str) -> None:
         self.path, self.version = path, frames.VERSION
         self._reader = frames.FrameReader(v1.MAX_FRAME)
+        if terminals.is_stale(path):
+            raise Absent(
+                f"cannot open {path}: its token has stopped, and the link now leads to another terminal",
+                "start the token again, or remove the link",
+            )
         try:
             self._serial = serial.Serial(path, BAUD, timeout=0, exclusive=True)
         except (OSError, termios.error, ValueError) as error:
