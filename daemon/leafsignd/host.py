@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import errno
 import itertools
 import os
 import resource
@@ -40,6 +41,8 @@ def claim_state_folder(path: str) -> int:
             raise DaemonError(f"another leafsignd is using {path}", "stop it, or choose another --state")
         if os.fstat(fd).st_mode & 0o077:
             os.fchmod(fd, 0o700)
+        if os.fstat(fd).st_uid != os.geteuid() and not os.access(path, os.W_OK, effective_ids=True):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
         with contextlib.suppress(PermissionError):  # A folder that we made is one whose parent we can open.
             parent = os.open(os.path.join(path, ".."), os.O_RDONLY)
             os.fsync(parent)

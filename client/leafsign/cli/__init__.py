@@ -6,6 +6,7 @@ import io
 import os
 import signal
 import sys
+from collections.abc import Iterator
 
 import click
 
@@ -37,7 +38,27 @@ COMMANDS = {
 }
 
 
+class _ClosedPipe(Exception):
+    """Passes click, which would turn a BrokenPipeError into status 1, "does not verify"."""
+
+
+@contextlib.contextmanager
+def _past_click() -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise _ClosedPipe from None
+
+
 class _LazyGroup(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _past_click():
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> object:
+        with _past_click():
+            return super().invoke(ctx)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -73,10 +94,8 @@ def run(arguments: list[str] | None = None) -> int:
             code="interrupted",
         )
         failure.exit_status = 128 + number
-    except (BrokenPipeError, SystemExit) as error:
-        if not isinstance(error.__context__ if isinstance(error, SystemExit) else error, BrokenPipeError):
-            raise
-        return _drop_output(128 + signal.SIGPIPE)  # click's own status for this is 1, "does not verify".
+    except (BrokenPipeError, _ClosedPipe):
+        return _drop_output(128 + signal.SIGPIPE)
     except Exception as error:
         failure = ending.explained(error)
     try:

@@ -1,12 +1,14 @@
 """Binary objects as text: PEM, hex, base64 and C arrays."""
 
 import binascii
+import itertools
 import re
 
 from leafsign_core.errors import BadInput, OverLimit
 from leafsign_core.text import decode_text
 
 _COPY_AGAIN = "copy it again, whole and unchanged"
+_KEEP_FEWER = "keep only those that are needed"
 MAX_BLOCKS = 256
 # Possessive, so that a text which nearly matches is given up at once.
 _C_ARRAY = re.compile(r"=\s*+\{((?:\s*+0[xX][0-9a-fA-F]{2}\s*+,?+)++)\s*+\}")
@@ -19,7 +21,7 @@ def pem(label: str, data: bytes) -> bytes:
 
 
 def unwrap(data: bytes) -> list[bytes]:
-    """The binary objects in a file: one for each PEM block, else one. Binary comes back as it is."""
+    """The binary objects in a file: one for each PEM block or C array, else one. Binary comes back as it is."""
     text = _as_text(data)
     if text is None:
         return [data]
@@ -27,11 +29,12 @@ def unwrap(data: bytes) -> list[bytes]:
         raise BadInput("it is empty", "check that the step which wrote it succeeded")
     if "-----BEGIN" in text:
         return _pem_blocks(text)
-    if array := _C_ARRAY.search(text):
-        text = array[1]
+    if arrays := list(itertools.islice(_C_ARRAY.finditer(text), MAX_BLOCKS + 1)):
+        if len(arrays) > MAX_BLOCKS:
+            raise OverLimit(f"it has over {MAX_BLOCKS} C arrays", _KEEP_FEWER)
+        return [bytes.fromhex(_digits(array[1])) for array in arrays]
     text = text.strip().strip("\"'")
-    digits = f" {text.translate(dict.fromkeys((*_SPACES, *b':,'), 32))}".replace(" 0x", "").replace(" 0X", "")
-    digits = digits.replace(" ", "")
+    digits = _digits(text)
     if re.fullmatch(r"[0-9a-fA-F]+", digits):
         if len(digits) % 2:
             raise BadInput("its hex has an odd number of digits, so it is cut short", _COPY_AGAIN)
@@ -41,6 +44,11 @@ def unwrap(data: bytes) -> list[bytes]:
         inner = _as_text(decoded)
         return _pem_blocks(inner) if inner and "-----BEGIN" in inner else [decoded]
     raise BadInput("it is text, but not PEM, hex or base64", "check that it is the right file")
+
+
+def _digits(text: str) -> str:
+    spaced = f" {text.translate(dict.fromkeys((*_SPACES, *b':,'), 32))}"
+    return spaced.replace(" 0x", "").replace(" 0X", "").replace(" ", "")
 
 
 def _as_text(data: bytes) -> str | None:
@@ -59,7 +67,7 @@ def _as_text(data: bytes) -> str | None:
 
 def _pem_blocks(text: str) -> list[bytes]:
     if text.count("-----BEGIN") > MAX_BLOCKS:
-        raise OverLimit(f"it has over {MAX_BLOCKS} PEM blocks", "keep only those that are needed")
+        raise OverLimit(f"it has over {MAX_BLOCKS} PEM blocks", _KEEP_FEWER)
     blocks = []
     for part in text.split("-----BEGIN")[1:]:
         label, _, rest = part.partition("-----")

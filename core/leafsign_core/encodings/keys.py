@@ -98,7 +98,10 @@ def _c_header(key: bytes, name: str) -> str:
 def decode(data: bytes) -> bytes:
     """The raw HSS key in a file of any form. A certificate is only a container here: it is not checked."""
     try:
-        found = {read(block)[1] for block in armor.unwrap(data)}
+        blocks = armor.unwrap(data)
+        # A C header may have other arrays beside the key.
+        meant = [each for each in blocks if each[:1] == bytes([der.SEQUENCE]) or starts_like_key(each)]
+        found = {read(block)[1] for block in meant or blocks}
     except BadInput as error:
         raise BadInput(f"cannot use the public key: {error}", error.hint, code=error.code) from None
     keys = list(filter(None, found))

@@ -29,7 +29,9 @@ def read(source: Source) -> Signed:
             return read_binary(source)
         first, *others = armor.unwrap(source[:])
         if others:
-            raise BadInput(f"it holds {1 + len(others)} PEM blocks", "keep only the one to verify")
+            raise BadInput(
+                f"it holds {1 + len(others)} PEM blocks or C arrays", "keep only the one to verify"
+            )
         return read_binary(first)
     except BadInput as error:
         kind = Oversized if isinstance(error, OverLimit) else InvalidSignature

@@ -53,8 +53,11 @@ def _denied(path: str) -> str:
 
 def own_place_remedy(error: OSError, path: str) -> str:
     """For the state folder and a token's flash, which must belong to the user who runs the program."""
+    import shlex
+
     if error.errno in (errno.EACCES, errno.EPERM) and os.path.exists(path):
         owner, us = os.stat(path).st_uid, user_name(os.geteuid())
         if owner != os.geteuid():
-            return f"it belongs to user {user_name(owner)}, not {us}: have root run `chown -R {us}: {path}`"
+            mend = f"chown -R {us}: {shlex.quote(path)}"
+            return f"it belongs to user {user_name(owner)}, not {us}: if the path is right, have root run `{mend}`"
     return remedy(error, path)
