@@ -8,6 +8,7 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
+import long_log
 import measure
 import peers
 
@@ -161,6 +162,10 @@ def table(f: Figures) -> list[tuple[str, ...]]:
             f"{f['shake_reference'] / f['shake']:.0f}x hashlib",
             "8x",
         ),
+        alone("`audit find` in a million records", f"{f['find']:.2f} s", "", "2 s"),
+        alone("  in the state folder, with no daemon", f"{f['find_folder']:.2f} s", "", "2 s"),
+        alone("  the same with no index", f"{f['find_unindexed']:.1f} s"),
+        alone("  `sign --reuse`", f"{f['reuse']:.2f} s"),
         tenfold("signatures, from 4,096", "signatures"),
         tenfold("log records: audit verify", "records"),
         tenfold("log records: daemon start", "start"),
@@ -183,6 +188,7 @@ def main() -> None:
             signing(f, peer)
             default_key(f)
         scaling(f)
+        f.add(**long_log.figures())
     processor = CPUINFO.partition("model name")[2].split("\n")[0].strip("\t :")
     print(
         f"{processor}; {measure.CORES} cores; kernel {kernel.active().name}; Python {sys.version.split()[0]}"

@@ -119,7 +119,7 @@ def as_text(text: str) -> str:
 def seconds(name: str, value: float) -> float:
     if not isinstance(value, int | float) or value != value:
         raise BadInput(f"{name} must be a number of seconds, not {value!r}", "pass an int or a float")
-    return min(value, 1e9)
+    return max(-1, min(value, 1e9))
 
 
 def check_key(key: str, format: str | None) -> None:

@@ -10,8 +10,10 @@ from typing import Any, BinaryIO, NamedTuple
 from leafsign.files import open_input
 from leafsign.wire import Wire
 from leafsign_core import audit, audit_files, audit_index
-from leafsign_core.errors import BadInput, LeafsignError
+from leafsign_core.errors import BadInput, InvalidSignature, LeafsignError, OverLimit
 from leafsign_core.storage import Folder
+
+MAX_BLANK_LINES = 10_000
 
 
 class LogFile(NamedTuple):
@@ -23,9 +25,15 @@ class LogFile(NamedTuple):
 
     def lines(self) -> Iterator[tuple[int, bytes]]:
         with self.open() as stream:
+            last = 0
             for number, line in enumerate(audit_files.lines(stream, self.name), 1):
                 if not line.isspace():
-                    yield number, line
+                    yield (last := number), line
+                elif number - last > MAX_BLANK_LINES:
+                    raise OverLimit(
+                        f"{self.name} has over {MAX_BLANK_LINES:,} blank lines in a row",
+                        "check that it is the right file",
+                    )
 
     def indexed_lines(self, digests: Collection[bytes]) -> list[bytes] | None:
         """Those that may be about these messages. None if the file has no index."""
@@ -36,6 +44,18 @@ class LogFile(NamedTuple):
             return (
                 None if entries is None else list(audit_index.lines_for(stream, self.name, entries, digests))
             )
+
+    def require_a_true_index(self) -> None:
+        """No checkpoint covers an index, and a false one would hide records from `audit find`."""
+        if self.folder is None:
+            return
+        with self.open() as stream:
+            entries = audit_index.load(Folder(os, self.folder), stream)
+            if entries is not None and entries != audit_index.scan(stream, self.name)[0]:
+                raise InvalidSignature(
+                    f"the index of {self.name} does not match it, so a search could miss records",
+                    f"find out who changed it, then delete the index-* files in {self.folder}",
+                )
 
     def require_a_record(self) -> None:
         """Or an image that was named by mistake would look like a log with no match."""
@@ -56,6 +76,7 @@ class Logs(NamedTuple):
     """`head` and `public_key` are the daemon's word, and are absent for files, as `daemon` is."""
 
     files: list[LogFile]
+    unread: list[str]  # Archives that lie beside them.
     head: str | None = None
     public_key: bytes | None = None
     daemon: Wire | None = None
@@ -68,7 +89,8 @@ def daemon_logs(admin: Wire) -> Logs:
             "the daemon is older than this `leafsign` command", "upgrade it, or name its state folder"
         )
     files = [LogFile(name, partial(_download, admin, name, size)) for name, size in listing["sizes"].items()]
-    return Logs(_in_order(files), listing["head"], bytes.fromhex(listing["public_key"]) or None, admin)
+    public_key = bytes.fromhex(listing["public_key"]) or None
+    return Logs(_in_order(files), listing["unread"], listing["head"], public_key, admin)
 
 
 def named_logs(paths: Sequence[str], *, only_logs: bool) -> Logs:
@@ -82,7 +104,8 @@ def named_logs(paths: Sequence[str], *, only_logs: bool) -> Logs:
             and not audit_files.ANY_NAME.fullmatch(os.path.basename(file.name))
         ):
             file.require_a_record()
-    return Logs(_in_order(files))
+    beside = (name for path in paths if os.path.isdir(path) for name in os.listdir(path))
+    return Logs(_in_order(files), audit_files.unread_archives(beside))
 
 
 def _expand(path: str) -> list[str]:

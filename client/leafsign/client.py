@@ -20,8 +20,11 @@ class Client:
 
     def __init__(self, socket: StrPath | None = None, *, timeout: float | None = None) -> None:
         path = socket or wire.socket_path(wire.SIGNING)
-        if not isinstance(path, str | bytes | os.PathLike) or "\0" in os.fsdecode(path):
-            raise BadInput(f"{path!r} is not a socket's path", "pass a str or a pathlib.Path")
+        try:
+            if b"\0" in os.fsencode(path):
+                raise ValueError
+        except (TypeError, ValueError):
+            raise BadInput(f"{path!r} is not a socket's path", "pass a str or a pathlib.Path") from None
         if timeout is not None and (timeout := seconds("timeout", timeout)) <= 0:
             raise BadInput("timeout must be more than 0 seconds", "pass None for the default")
         self._wire = wire.Wire(os.fsdecode(path), wire.SIGNING[0], timeout)

@@ -20,6 +20,7 @@ _NAMED = {
     rb'\A\{"v":[0-9]+,"log":': "an audit log",
     rb'"leafsign-draw"|leafsign-draw-secret |(?<!`)[0-9]{2}-[\w+/]{43}=': "a draw's record or secret",
     rb"PRIVATE KEY": "a private key",
+    rb"\A(ssh-|ecdsa-|sk-|untrusted comment:|-----BEGIN (PGP|SSH))": "another program's key or signature",
 }
 _REPORT = b"leafsign draw verify RECORD --digest DIGEST"
 _ML_DSA_44 = der.sequence(der.oid("2.16.840.1.101.3.4.3.17"))
@@ -122,6 +123,9 @@ def _described(path: str) -> str | None:
         return "a bundle" if len(found) > 1 else f"a {found[0]['kind']}"
     if b"-----BEGIN CERTIFICATE" in data:
         return "a certificate"
+    with contextlib.suppress(LeafsignError):
+        if der.parse(armor.unwrap(data)[0]).fields():
+            return "a key or signature of another algorithm"
     return "a share" if forms.looks_like_share(data) else None
 
 

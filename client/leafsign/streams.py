@@ -82,7 +82,8 @@ def counted(stream: BinaryIO, total: int, progress: Progress) -> Iterator[bytes]
 def extent(stream: BinaryIO) -> tuple[int, int] | None:
     """Where the stream stands, and how many bytes it says are left. None if it can be read only once."""
     with reading():
-        if not (hasattr(stream, "seekable") and stream.seekable()):
+        # Before Python 3.13, a memory map can seek but does not say so.
+        if not (stream.seekable() if hasattr(stream, "seekable") else type(stream).__name__ == "mmap"):
             return None
         start = stream.tell()
         try:

@@ -16,6 +16,7 @@ from leafsign_core.errors import BadInput, OverLimit
 ANY_NAME = re.compile(r"audit-([0-9]{6,12})\.jsonl(\.[0-9]{1,6}|-[0-9-]{8,20})?(\.gz)?")
 # No log shrinks to less than a fiftieth: each record has two hashes.
 MAX_EXPANSION, FREE_BYTES = 50, 4 << 20
+_OTHER_ARCHIVE_NAME = re.compile(r"audit-[0-9]{6,12}\.jsonl.*\.(xz|zst|bz2|zip|lz4|tar|tgz)")
 _GZIP = b"\x1f\x8b"
 _OTHER_ARCHIVES = {b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd", b"BZh": "bzip2", b"PK\x03\x04": "zip"}
 
@@ -24,6 +25,11 @@ def log_names(names: Iterable[str]) -> list[str]:
     """Those that are log files, oldest first."""
     found = {match[0]: match for name in names if (match := ANY_NAME.fullmatch(name))}
     return sorted(found, key=lambda name: (int(found[name][1]), not found[name][2], name))
+
+
+def unread_archives(names: Iterable[str]) -> list[str]:
+    """Those that are named like a log file, but packed with something other than gzip."""
+    return sorted(name for name in names if _OTHER_ARCHIVE_NAME.fullmatch(name))
 
 
 @contextlib.contextmanager

@@ -24,6 +24,7 @@ VARYING = {
     r"(?<!sha256=)\b(?:[0-9a-f]{16}){1,4}\b": lambda found: f"HEX{len(found[0])}",
     r'(by user "|caller=)[^" ]+': r"\1USER",
     r"(?m)^(kernel|front): .*": r"\1: MACHINE",
+    r"(?m)^building key .*\n": "",  # Only a slow machine takes long enough to say so.
 }
 
 

@@ -2,9 +2,11 @@
 
 The first two are throwaway 2-of-3 keyrings, stopped halfway through a reshare to tokens 3 and 4, with token 0
 retired. The third has a summary, and the records of a batch. The fourth has tokens that are anchored in the
-emulator's state beside them: 0 wholly, with one wrong PIN counted, and 1 before its PIN has followed.
+emulator's state beside them: 0 wholly, with one wrong PIN counted, and 1 before its PIN has followed. The fifth
+is a log with its indexes, a reused signature, and a file that was rotated from outside.
 """
 
+import base64
 import json
 import os
 import shutil
@@ -14,12 +16,14 @@ from pathlib import Path
 import pytest
 
 import leafsign
+from leafsign_core import audit_index
 from leafsign_core.storage import Folder
 from leafsignd.keeper.audit import AuditLog
 from leafsignd.keeper.retries import first_answer
 from leafsignd.keeper.summary import Summary
 from leafsignd.policy import Caller, KeyPolicy, Policy
 from support.checker import Checker
+from support.command import leafsign as command
 from support.site import Site
 from support.swtpm import Swtpm
 
@@ -100,3 +104,17 @@ def test_anchored_flash_opens_in_its_tpm():
         public_key, signature = (stored / "default.pub").read_bytes(), site.client.sign(b"new")
         leafsign.verify(public_key, b"new", signature)
         assert Checker().add(public_key, b"new", signature)[0] == 1
+
+
+def test_indexed_and_rotated_log_is_verified_and_searched(tmp_path):
+    stored = Path(__file__).parent / "release-5"
+    with open(stored / "state/audit-000002.jsonl", "rb") as file:
+        assert audit_index.load(Folder(os, str(stored / "state")), file)
+    report = command("audit", "verify", stored / "state", "--public-key", stored / "audit.pem", "--json")
+    assert json.loads(report.stdout)["keys"][0]["signatures"]["signed"] == 6
+    (tmp_path / "fw.bin").write_bytes(b"image")
+    (record,) = json.loads(command("audit", "find", tmp_path / "fw.bin", stored / "state", "--json").stdout)
+    assert (record["file"], base64.b64decode(record["signature"])) == (
+        "fw.bin",
+        (stored / "fw.bin.sig").read_bytes(),
+    )

@@ -81,7 +81,6 @@ def test_nothing_is_overwritten():
         ("combine 1 1 -o d", "1 of the 2 needed"),
         ("combine 1 secret -o d", "secret: not a share"),
         ("combine 1 2 absent -o d", "cannot read absent"),
-        ("combine 1 2 -o - --json", "cannot share"),
     ],
 )
 def test_bad_input_gets_a_cause_and_a_hint_and_writes_nothing(command, cause):
@@ -91,6 +90,11 @@ def test_bad_input_gets_a_cause_and_a_hint_and_writes_nothing(command, cause):
     assert cause in message
     assert hint.startswith("hint: ")
     assert (done.stdout, sorted(os.listdir())) == ("", before)
+
+
+def test_the_secret_and_json_cannot_share_standard_output():
+    done = leafsign("share", "combine", "1", "2", "-o", "-", "--json", status=2)
+    assert "cannot share" in json.loads(done.stdout)["error"]
 
 
 def test_each_file_gets_its_verdict_and_the_secret_is_not_shown(shares):

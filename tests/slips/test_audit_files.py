@@ -37,24 +37,38 @@ def test_signing_goes_on_in_a_new_file_after_each_kind_of_rotation(site):
     site.init().unlock()
     first = site.client.sign(b"first", request_id="first")
     for number, rotate in enumerate((copytruncate, create, compress), 1):
-        site.client.sign(b"before", request_id=f"before {number}")
+        before = site.client.sign(b"before", request_id=f"before {number}")
         rotate(site.state / audit.file_name(number))
         assert len({site.client.sign(b"after", request_id=f"after {number}") for _ in range(2)}) == 1
-        assert len({site.client.sign(b"before", request_id=f"before {number}") for _ in range(2)}) == 1
+        (again,) = {site.client.sign(b"before", request_id=f"before {number}") for _ in range(2)}
+        assert (again == before) == (rotate is not compress)
         repair = json.loads((site.state / audit.file_name(number + 1)).read_text().split("\n")[0])
         assert repair["event"] == "repair" and audit.file_name(number) in repair["problem"]
     assert site.client.sign(b"first", reuse=True) == first
     for logs in ([], [site.state]):
         verdict = json.loads(site.run("audit", "verify", "--json", *logs).stdout)
-        assert (verdict["logs"], verdict["keys"][0]["signatures"]["signed"]) == (1, 10)
+        assert (verdict["logs"], verdict["keys"][0]["signatures"]["signed"]) == (1, 8)
         assert (
             len(json.loads(site.run("audit", "find", site.file("image", b"before"), "--json", *logs).stdout))
-            == 6
+            == 4
         )
-    site.stop()
-    compress(site.state / audit.file_name(4))
-    site.start().run("audit", "verify")
-    assert (site.state / audit.file_name(5)).exists()
+
+
+def test_a_change_while_the_daemon_is_stopped_is_recorded_once(site):
+    site.init()
+    for change in (copytruncate, create, compress, lambda path: os.truncate(path, 0)):
+        site.unlock(1)
+        site.client.sign(b"image")
+        site.stop()
+        change(max(site.state.glob("audit-*.jsonl")))
+        site.start().restart()
+        newest = max(site.state.glob("audit-*.jsonl")).read_text().splitlines()
+        (repair,) = (each for each in map(json.loads, newest) if each["event"] == "repair")
+        assert "while the daemon was stopped" in repair["problem"]
+        assert repair["problem"] in site.run("audit", "verify").stderr
+    (site.state / f"{FIRST}.2.zst").touch()
+    for logs in ([], [site.state]):
+        assert ".zst is left out" in site.run("audit", "show", *logs).stderr
 
 
 def log_on(disk):

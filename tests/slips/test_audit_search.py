@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from leafsign_core import audit
+from leafsign_core.storage import Folder
 from support.outside import ROOT
 from support.site import wait_until
 
@@ -58,6 +59,7 @@ def test_filters_choose_records(command, daemon):
 
     day = first["time"][:10]
     assert count("--since", second["time"]) == count("--until", first["time"]) == count("--key", "other") == 1
+    assert count("--since", first["time"][:19], "--until", second["time"][:19]) == 2
     assert count("--since", day, "--until", second["time"][:10]) == count("--user", os.getuid()) == 2
     assert count("--user", first["caller"]["user"], "--event", "SIGNATURE") == 2
     assert (
@@ -99,10 +101,23 @@ def test_indexes_are_only_a_cache(site):
 
     wait_until(lambda: len(indexes()) == len(list(site.state.glob("audit-*"))) - 1 > 5)
     finds()
+    site.run("audit", "verify", site.state)
+    Folder(os, str(site.state)).save(indexes()[0].name, "index", bytes(16))
+    assert "does not match it" in site.run("audit", "verify", site.state, status=1).stderr
+    (site.state / "audit-000001.jsonl.gz").write_bytes(b"\x1f\x8b\x08")  # As if gzip had just begun.
+    for index in indexes():
+        index.unlink()
+    assert site.client.sign(b"19", reuse=True) == signatures[19]
+    (site.state / "audit-000001.jsonl.gz").unlink()
     for index in indexes():
         index.write_bytes(index.read_bytes()[:-40])
     finds()
-    count = len(indexes())
+    count = len(list(site.state.glob("audit-*"))) - 1
     (site.state / "audit-000001.jsonl").unlink()
     site.restart()
     wait_until(lambda: len(indexes()) == len(list(site.state.glob("audit-*"))) - 1 <= count)
+
+
+def test_a_search_gives_up_on_a_file_of_damaged_lines(command, daemon):
+    Path("log").write_bytes((daemon.state / "audit-000001.jsonl").read_bytes()[:9000] + b"{\n" * 1_000_000)
+    assert "over 1,000 damaged lines" in command("audit", "show", "log", status=2).err

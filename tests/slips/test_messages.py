@@ -4,6 +4,7 @@ import codecs
 import gzip
 import hashlib
 import io
+import mmap
 import os
 import tempfile
 import threading
@@ -34,7 +35,14 @@ def text_file():
     return stream
 
 
+def mapped():
+    buffer = mmap.mmap(-1, 5)
+    buffer.write(b"image")
+    return buffer
+
+
 BAD_MESSAGES = {
+    "mapped and not rewound": mapped,
     "not rewound": written,
     "large and not rewound": lambda: written(bytes(1 << 20)),
     "closed": closed,
@@ -79,6 +87,8 @@ def test_an_option_of_the_wrong_type_is_bad_input(daemon, spending, name):
 def test_other_calls_refuse_wrong_types_too(daemon):
     for call in (
         lambda: leafsign.Client(7),
+        lambda: leafsign.Client("\ud800"),
+        lambda: leafsign.Client(timeout=-(10**400)),
         lambda: leafsign.Client("a\0b"),
         lambda: leafsign.Client(timeout="7"),
         lambda: leafsign.Client(timeout=0),

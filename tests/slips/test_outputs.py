@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import leafsign
-from leafsign_core.encodings import signatures
+from leafsign_core.encodings import der, signatures
 from support.outside import require, tool
 from support.users import as_user, need_root
 
@@ -46,6 +46,8 @@ def files(command, daemon):
         "flash": daemon.rack.flash(2).read_bytes(),
         "identity": (daemon.state / "identity").read_bytes(),
         "log": (daemon.state / "audit-000001.jsonl").read_bytes()[:5000],
+        "ssh key": b"ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAA build@example.com\n",
+        "ecdsa signature": der.sequence(der.integer(1 << 250), der.integer(1 << 251)),
         "chain": found["certificate"] * 2,
         "key with a private one": found["key"] + private,
         "certificate with a private key": found["certificate"] + private,
@@ -74,10 +76,14 @@ def test_only_an_older_output_of_the_same_kind_is_replaced(command, files, spend
 def test_the_name_sig_vouches_only_for_what_is_nothing_else(command, files):
     for name, data in files.items():
         Path("fw.bin.sig").write_bytes(data)
-        command("sign", "fw.bin", status=0 if name in ("signature", "audit key", "report") else 2)
+        command("sign", "fw.bin", status=0 if name in ("signature", "report") else 2)
     for broken in (files["signature"][:100], b'{"code": "locked"}'):
         Path("fw.bin.sig").write_bytes(broken)
-        command("sign", "fw.bin")
+        assert "not a whole LMS or HSS signature" in command("sign", "fw.bin").err
+    command("sign", "fw.bin", "--format", "cose", "--attached")
+    assert "had an image inside" in command("sign", "fw.bin").err
+    Path("key.pub").write_bytes(files["key"][:20])
+    assert "not a whole LMS or HSS public key" in command("key", "export", "-o", "key.pub").err
     Path("fw.bin.sig").unlink()
     Path("fw.bin.sig").symlink_to("pool")
     command("sign", "fw.bin", status=2)

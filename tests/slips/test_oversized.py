@@ -62,7 +62,8 @@ CASES = {
     "pool of lines": (lambda: b"a\n" * 30_000_000, POOL, "1,100,000"),
     "pool of members": (lambda: b"".join(b"member %d\n" % n for n in range(1_000_000)), POOL, "65,535"),
     "pool of one line": (lambda: b"a " * 30_000_000, POOL, "131,072"),
-    "packed log": (lambda: gzip.compress(b"\n" * 50_000_000, 6), "leafsign audit verify big", "50 times"),
+    "blank log": (lambda: b"\n" * 30_000_000, "leafsign audit verify big", "10,000 blank"),
+    "packed log": (lambda: gzip.compress(b" " * 50_000_000, 6), "leafsign audit verify big", "50 times"),
 }  # fmt: skip
 # These are merely wrong, in ways that make a careless pattern or decoder slow.
 SLOW = {

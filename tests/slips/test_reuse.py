@@ -1,15 +1,20 @@
 """A rebuild of the same bytes spends no leaf, and never gets a signature of anything else."""
 
+import asyncio
 import io
 import json
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 import leafsign
 from leafsign_core import audit
+from leafsign_core.storage import Folder
+from leafsignd.keeper.audit import AuditLog
+from leafsignd.keeper.search import Search
 
 
 @pytest.mark.parametrize("size", [100, 100_000])
@@ -42,6 +47,23 @@ def test_a_rebuild_spends_leaves_only_on_what_changed(command, daemon, spending)
         results = json.loads(command("sign", *"abc", "--reuse", "--out-dir", "second", "--json").out)
     assert [each["replayed"] for each in results] == [True, False, True]
     command("verify", *"abc", "--signature-dir", "second", "--public-key", "default.pub")
+
+
+def test_one_users_lookups_hold_up_another_user_by_one(tmp_path):
+    log, order = AuditLog(folder := Folder(os, str(tmp_path)), lambda: 0, 1 << 20), []
+    log.append("signature", sha256="0" * 64)
+    log.flush()
+
+    async def lookups():
+        search = Search(folder)
+        users = [1] * 20 + [2]
+        await asyncio.gather(*(search.first(uid, bytes(32), partial(note, uid)) for uid in users))
+
+    def note(uid, record):
+        order.append(uid)
+
+    asyncio.run(lookups())
+    assert order.index(2) == 1
 
 
 def test_a_request_id_still_stands_for_one_message(daemon):

@@ -111,6 +111,8 @@ def test_a_subject_with_slashes_is_read_as_openssl_reads_it(tmp_path, typed):
     ("typed", "reason"),
     [
         ("O=Example/OU=Firmware/CN=Boot", "would be part of the value 'Example'"),
+        ("CN=Boot O=Example", "O= would be part of the value of CN"),
+        ("/CN=Boot,O=Example", "O= would be part of the value of CN"),
         ("O=Example;CN=Boot", r"write \; for"),
         ("CN=#616263", r"write \# for"),
         (r"CN=a\b", "for a backslash"),
@@ -126,6 +128,7 @@ def test_a_subject_that_could_be_misread_is_refused_with_the_reason(typed, reaso
 
 
 def test_both_forms_of_a_subject_agree():
+    assert parse_subject(r"CN=a O\=b") == parse_subject(r"/CN=a O\=b")
     assert parse_subject(r"CN=C\+\+ a\/b=c,postalCode=1/2") == parse_subject(
         r"/postalCode=1\/2/CN=C++ a\/b=c"
     )

@@ -7,7 +7,7 @@ import termios
 
 import pytest
 
-from leafsign import wire
+from leafsign.denial import why_denied
 from leafsign.tokens.port import Port
 from leafsign_core.errors import TokenError
 from support.command import BIN, running
@@ -73,7 +73,7 @@ def test_user_who_has_just_joined_the_group_is_told_only_to_log_in_again(tmp_pat
     monkeypatch.setattr(os, "getegid", lambda: 4242)
     monkeypatch.setattr(os, "getgroups", list)
     monkeypatch.setattr(grp, "getgrgid", lambda number: ("holders", "x", number, ["4242"]))
-    cause, hint = wire.why_denied(str(tmp_path), "")
+    cause, hint = why_denied(str(tmp_path), "")
     assert "before you joined group holders" in cause and hint == "log in again"
 
 

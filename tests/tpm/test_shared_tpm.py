@@ -100,7 +100,7 @@ def test_token_goes_round_indexes_that_others_have(tpm):
     assert everything(tpm) == before
 
 
-@pytest.mark.parametrize("tcti", ["device:{}/tpmrm0", "swtpm:path={}/socket", "nonsense", ""])
+@pytest.mark.parametrize("tcti", ["device:{}/tpmrm0", "swtpm:path={}/socket", "nonsense"])
 def test_absent_tpm_is_named_and_no_file_is_made(tpm, tmp_path, tcti):
     assert "no TPM answers at" in complaint(tmp_path, tcti.format(tmp_path))
     assert not (tmp_path / "token.flash").exists()

@@ -224,7 +224,10 @@ def key(path: str, as_json: bool) -> None:
 
 
 def _find_logs(paths: Sequence[str], *, only_logs: bool = True) -> Logs:
-    return named_logs(paths, only_logs=only_logs) if paths else daemon_logs(daemon.admin())
+    logs = named_logs(paths, only_logs=only_logs) if paths else daemon_logs(daemon.admin())
+    for name in logs.unread:
+        warn(f"{name} is left out, because only gzip is read; unpack it to include it")
+    return logs
 
 
 def _verified(logs: Logs, key_file: str | None, published: Sequence[str] = ()) -> tuple[Ledger, list[str]]:
@@ -233,6 +236,7 @@ def _verified(logs: Logs, key_file: str | None, published: Sequence[str] = ()) -
     ledger = Ledger(trusted, published)
     for file in logs.files:
         ledger.read(file.name, file.lines())
+        file.require_a_true_index()
     if not ledger.chains:
         raise InvalidSignature("the log has no records", "check the files; a daemon's log is never empty")
     if logs.head and logs.head not in (chain.head for chain in ledger.chains):

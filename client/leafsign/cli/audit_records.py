@@ -18,10 +18,11 @@ from leafsign.verification import open_source
 from leafsign.wire import Wire
 from leafsign_core.audit import Record, decode
 from leafsign_core.encodings import signatures
-from leafsign_core.errors import BadInput, InvalidSignature, LeafsignError
+from leafsign_core.errors import BadInput, InvalidSignature, LeafsignError, OverLimit
 from leafsign_core.presets import PREHASHES
 from leafsign_core.text import quoted
 
+MAX_DAMAGED_LINES = 1000
 _DIGEST = re.compile(rb',"sha256":"([0-9a-f]{64})')
 
 
@@ -126,10 +127,16 @@ def _asked_of(daemon: Wire, digests: Collection[bytes]) -> Iterator[Record]:
 
 def _decoded(file: LogFile, lines: Iterable[tuple[int, bytes]]) -> Iterator[Record]:
     """A damaged line is reported and passed over, so that it hides no other."""
+    damaged = 0
     for number, line in lines:
         try:
             yield decode(line)
         except InvalidSignature as error:
+            if (damaged := damaged + 1) > MAX_DAMAGED_LINES:
+                raise OverLimit(
+                    f"{file.name} has over {MAX_DAMAGED_LINES:,} damaged lines",
+                    "check that it is the right file",
+                ) from None
             warn(f"{file.name}, line {number}: {error}")
         except BadInput as error:
             raise BadInput(f"{file.name}, line {number}: {error}", error.hint) from None

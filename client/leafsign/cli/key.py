@@ -9,7 +9,7 @@ from leafsign.cli.output import json_option, say_json
 from leafsign.cli.presenting import Presenter, token_options
 from leafsign.cli.proposing import key_options, new_key
 from leafsign.cli.recover import recover_key
-from leafsign.cli.saving import save, warn_of_other_key
+from leafsign.cli.saving import save, warn_of_other_key, warn_of_unknown_content
 from leafsign.cli.status import QUICK_SECONDS, say_keys
 from leafsign.outputs import Output, require_room
 from leafsign_core.encodings import keys
@@ -65,8 +65,8 @@ def export(name: str, form: str | None, path: str, as_json: bool) -> None:
     check_key(name, form)
     headers, data, _ = socket.request("GET", key_route(name, "public-key", format=form))
     raw = keys.decode(data)
-    if output.older and older_outputs.older_key(path) not in (None, raw):
-        warn_of_other_key(output, "the public half")
+    if output.older and (old := older_outputs.older_key(path)) != raw:
+        warn_of_other_key(output, "the public half") if old else warn_of_unknown_content(output, "public key")
     if not in_json:
         require_room([(output, len(data))])
         save(output, [data])

@@ -27,5 +27,9 @@ def refuse_sharing(output: Output, what: str, as_json: bool) -> None:
         raise BadInput(f"the {what} and --json cannot share standard output", "add `-o FILE`")
 
 
+def warn_of_unknown_content(output: Output, what: str) -> None:
+    warn(f"replacing {output.path}, which was not a whole LMS or HSS {what}")
+
+
 def warn_of_other_key(output: Output, what: str) -> None:
     warn(f"replacing {output.path}, which was {what} of another key")

@@ -10,7 +10,7 @@ from typing import Any
 
 from leafsign.asking import Asking, public_key
 from leafsign.cli.output import note, warn
-from leafsign.cli.saving import warn_of_other_key
+from leafsign.cli.saving import warn_of_other_key, warn_of_unknown_content
 from leafsign.cli.sign_jobs import Job
 from leafsign.files import read_file
 from leafsign.messages import Prepared
@@ -67,7 +67,7 @@ class Writer:
     ) -> Result:
         """Returns what --json says of the file. `spent_after` is how many leaves its request spent on later ones."""
         if job.output.older:
-            self._warn_if_of_other_key(job, signature)
+            self._warn_of_loss(job, signature)
         try:
             job.output.write(self._finished(signature, message), unflushed)
         except BadInput as error:
@@ -105,16 +105,18 @@ class Writer:
             return cose.attach(signature, message.size, message.chunks())
         return [signature]
 
-    def _warn_if_of_other_key(self, job: Job, signature: bytes) -> None:
+    def _warn_of_loss(self, job: Job, signature: bytes) -> None:
         from leafsign.older_outputs import older_signature
         from leafsign_core.encodings import signatures
 
         with contextlib.suppress(LeafsignError):  # A warning is not worth losing the signature for.
             old = older_signature(job.output.path)
-            if old and not signatures.share_a_key(
-                old, signatures.read_binary(signature), lambda: self._public_key
-            ):
+            if old is None:
+                warn_of_unknown_content(job.output, "signature")
+            elif not signatures.share_a_key(old, signatures.read_binary(signature), lambda: self._public_key):
                 warn_of_other_key(job.output, "a signature")
+            elif old.attached and not self._attached:
+                warn(f"replacing {job.output.path}, which had an image inside")
 
     def _details(self, message: Prepared, signature: bytes) -> Result:
         import hashlib

@@ -28,7 +28,7 @@ def digest(option: str, text: str, expected: str | None) -> tuple[str, bytes]:
 
 
 def moment(option: str, text: str, *, is_end: bool = False) -> datetime:
-    """ISO 8601, or OpenSSL's 20300131235959Z. With no zone it is UTC. A day alone is its start, or its end."""
+    """ISO 8601, or OpenSSL's 20300131235959Z. With no zone it is UTC. An end takes in its whole day or second."""
     typed = re.sub(r"^([0-9]{8})([0-9]{6})Z$", r"\1T\2Z", text.strip().upper())
     with contextlib.suppress(ValueError):
         if len(typed) <= 10:
@@ -36,6 +36,8 @@ def moment(option: str, text: str, *, is_end: bool = False) -> datetime:
     with contextlib.suppress(ValueError, OverflowError):
         if re.match(r"[0-9-]{8,10}[T ]", typed):
             parsed = datetime.fromisoformat(typed)
+            if is_end and "." not in typed:
+                parsed = parsed.replace(microsecond=999_999)
             return parsed.astimezone(UTC) if parsed.tzinfo else parsed.replace(tzinfo=UTC)
     raise BadInput(
         f"cannot read {option} {text[:40]!r}",

@@ -77,6 +77,10 @@ def _pair(text: str) -> tuple[x509.ObjectIdentifier, str]:
         raise ValueError(f"{name!r} is not NAME=VALUE; put a backslash before a separator inside a value")
     if not value.strip():
         raise ValueError(f"the value of {name} is empty")
+    if run_on := re.search(rf"[\s,]({'|'.join(_BY_NAME)})=", value, re.I):
+        raise ValueError(
+            f"{run_on[1]}= would be part of the value of {name}; check the separator, or write \\= for the sign"
+        )
     if re.fullmatch(r"[0-2](\.[0-9]+)+", name):
         return x509.ObjectIdentifier(name), value
     if name.lower() not in _BY_NAME:

@@ -11,7 +11,7 @@ from aiohttp import web
 
 from leafsign_core import audit, codec
 from leafsign_core.admin import Answer, Arrival, Opening, ShareProof
-from leafsign_core.audit_files import log_names
+from leafsign_core.audit_files import log_names, unread_archives
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError
 from leafsign_core.storage import StorageError
 from leafsignd.http.server import Handler, Route
@@ -79,7 +79,8 @@ class AdminRoutes:
             log.flush()
         keyring, folder = service.stored.keyring, service.stored.folder
         with _only_reading():
-            sizes = {name: folder.size(name) for name in log_names(folder.names())}
+            names = folder.names()
+            sizes = {name: folder.size(name) for name in log_names(names)}
         return web.json_response(
             {
                 "files": [
@@ -88,6 +89,7 @@ class AdminRoutes:
                     if (own := audit.FILE_NAME.fullmatch(name))
                 ],
                 "sizes": sizes,
+                "unread": unread_archives(names),
                 "head": None if log.failure else log.head,
                 "public_key": keyring.audit_key.hex() if keyring else "",
             }

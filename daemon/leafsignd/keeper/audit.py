@@ -1,6 +1,7 @@
 """Writing the audit log. `append` only queues a record; nothing may rest on it until `flush` returns."""
 
 import base64
+import contextlib
 import functools
 import itertools
 import math
@@ -14,7 +15,7 @@ from json.encoder import encode_basestring_ascii as _quoted
 from typing import NamedTuple
 
 from leafsign_core import audit
-from leafsign_core.audit_files import ANY_NAME
+from leafsign_core.audit_files import ANY_NAME, log_names
 from leafsign_core.errors import BadInput, InvalidSignature
 from leafsign_core.storage import Denied, Folder, Missing, StorageError, UnknownVersion
 from leafsignd.audit_key import AuditKey
@@ -55,6 +56,7 @@ class AuditLog:
         self.key: AuditKey | None = None
         self.unchecked = self.unchecked_signatures = 0
         self._misplaced = 0  # A file that turned out to have changed only as it was being written.
+        self._began_anew = False
         self._open()
 
     @property
@@ -147,8 +149,19 @@ class AuditLog:
             self.append("repair", problem=first["problem"])
         self.notice_changes()
 
-    def read(self, place: Place) -> bytes:
-        return self._folder.read(audit.file_name(place.file), place.offset, place.size)
+    def copies(self, place: Place) -> Iterator[bytes]:
+        """What stands there, and then in each rotated copy. Unpacking a gzip file would hold up all signing."""
+        with contextlib.suppress(Missing):
+            yield self._folder.read(audit.file_name(place.file), place.offset, place.size)
+        for name in self._rotated(place.file):
+            with contextlib.suppress(Missing, Denied):
+                if not name.endswith(".gz"):
+                    yield self._folder.read(name, place.offset, place.size)
+
+    def report_lost(self, head: str) -> None:
+        """At the start: the record with this hash was in the log, and is no longer."""
+        if not self._began_anew:
+            self._repair(f"the log was cut or archived while the daemon was stopped, and lacks record {head}")
 
     def newest(self, limit: float = math.inf) -> Iterator[tuple[Place, bytes]]:
         """The whole lines in about the last `limit` bytes, newest first."""
@@ -158,7 +171,7 @@ class AuditLog:
             while offset and limit > 0:
                 size = min(offset, 256 << 10)
                 offset, limit = offset - size, limit - size
-                data = self.read(Place(file, offset, size)) + partial
+                data = self._folder.read(audit.file_name(file), offset, size) + partial
                 lines = [line + b"\n" for line in data.split(b"\n")]
                 end -= len(lines.pop()) - 1  # Bytes after the last line end, in a torn file.
                 partial = lines.pop(0) if offset and lines else b""
@@ -188,12 +201,22 @@ class AuditLog:
         return len(found) - len(end) if found.startswith(end) else None
 
     def _go_on_in_new_file(self) -> None:
-        problem = (
-            f"{audit.file_name(self._file)} was cut, moved or changed by something other than the daemon"
-        )
-        logger.warning("%s; the log goes on in a new file", problem)
+        changed = audit.file_name(self._file)
         self._file, self._offset = max(self._file, self._highest_number()) + 1, 0
+        self._repair(f"{changed} was cut, moved or changed by something other than the daemon")
+
+    def _begin_anew(self, after: int, problem: str) -> None:
+        """The file is left as it is, and a new log begins beside it."""
+        self._file, self._offset, self._began_anew = after + 1, 0, True
+        self._repair(f"{audit.file_name(after)} {problem}")
+
+    def _repair(self, problem: str) -> None:
+        logger.warning("%s; the log goes on in %s", problem, audit.file_name(self._file))
         self.append("repair", problem=problem)
+
+    def _rotated(self, file: int) -> list[str]:
+        own = audit.file_name(file)
+        return [name for name in log_names(self._folder.names()) if name.startswith(own) and name != own]
 
     def _highest_number(self) -> int:
         """Archived files count too, so that no name is used twice."""
@@ -203,7 +226,7 @@ class AuditLog:
 
     def _open(self) -> None:
         files, highest = self.files(), self._highest_number()
-        self._file = highest if highest in files else highest + 1
+        self._file = max(highest, 1)
         self._offset = self._folder.size(audit.file_name(self._file)) if self._file in files else 0
         self._log, self._seq, self.head = os.urandom(8).hex(), 0, audit.FIRST_PREV
         place, line = next(self.newest(3 * audit.MAX_LINE), (None, b""))
@@ -215,15 +238,13 @@ class AuditLog:
             ) from None
         except InvalidSignature:
             last = None
-        if files and self._file not in files:
-            pass  # The newest file has been archived. What is left is no place to go on from.
+        if not self._offset and self._rotated(self._file):
+            self._begin_anew(self._file, "was archived while the daemon was stopped")
         elif last and place:
             self._log, self._seq, self.head = last["log"], last["seq"] + 1, last["hash"]
             self._drop_torn_line(place.offset + place.size if place.file == self._file else 0)
         elif line or self._offset > 2 * audit.MAX_LINE:
-            # Damage is evidence: leave the file as it is, and begin a new log beside it.
-            damaged, self._file, self._offset = self._file, self._file + 1, 0
-            self.append("repair", problem=f"{audit.file_name(damaged)} ends in a damaged record")
+            self._begin_anew(self._file, "ends in a damaged record")  # The damage is evidence.
         else:
             self._drop_torn_line(0)
 

@@ -8,14 +8,14 @@ import bisect
 import contextlib
 import struct
 from collections import OrderedDict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from leafsign_core import audit
 from leafsign_core.codec import ensure
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError
-from leafsign_core.storage import Missing, StorageError
+from leafsign_core.storage import StorageError
 from leafsignd.keeper.audit import AuditLog, Place
 
 # A retry is recognised while its id is among the last so many, which have no more than so many runs, and
@@ -117,26 +117,24 @@ class Retries:
         run = request.run(number - 1) if number else None
         if run is None or index >= run.first + run.records:
             return None
-        if run != self._read_last[0]:
-            self._read_last = (run, self._read(run).splitlines())
-        with contextlib.suppress(LeafsignError, LookupError, TypeError):
-            record = audit.decode(self._read_last[1][index - run.first])
-            if (record["caller"]["uid"], record["request_id"], record.get("index", 0)) == (
-                uid,
-                request_id,
-                index,
-            ):
-                return record
+        for lines in self._copies(run):
+            with contextlib.suppress(LeafsignError, LookupError, TypeError):
+                record = audit.decode(lines[index - run.first])
+                found = (record["caller"]["uid"], record["request_id"], record.get("index", 0))
+                if found == (uid, request_id, index):
+                    self._read_last = (run, lines)
+                    return record
         request.drop(number - 1)
         self._runs -= 1
         return None
 
-    def _read(self, run: Run) -> bytes:
+    def _copies(self, run: Run) -> Iterator[list[bytes]]:
+        """The lines that stand at the run's place."""
+        if run == self._read_last[0]:
+            yield self._read_last[1]
         self._log.flush()  # Its request may have been given up before its own flush.
         try:
-            return self._log.read(Place(run.file, run.offset, run.size))
-        except Missing:
-            return b""
+            yield from map(bytes.splitlines, self._log.copies(Place(run.file, run.offset, run.size)))
         except StorageError as error:
             raise DaemonError(f"this request id's record is out of reach: {error}", error.hint) from None
 

@@ -10,6 +10,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import BinaryIO, NamedTuple
+from weakref import WeakValueDictionary
 
 from leafsign_core import audit, audit_index
 from leafsign_core.audit_files import log_names
@@ -29,10 +30,15 @@ class Search:
     def __init__(self, folder: Folder) -> None:
         self._folder, self._thread = folder, ThreadPoolExecutor(1, "search", host.lower_priority)
         self._newest, self._indexed_up_to = _Growing(), 0
+        self._places: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
 
-    async def first(self, digest: bytes, fits: Callable[[audit.Record], bool]) -> audit.Record | None:
-        found = self._thread.submit(lambda: next(filter(fits, self._records([digest])), None))
-        return await asyncio.wrap_future(found)
+    async def first(
+        self, uid: int, digest: bytes, fits: Callable[[audit.Record], bool]
+    ) -> audit.Record | None:
+        """A lookup can be slow, and costs its user nothing. So each user has one place in the queue."""
+        async with self._places.setdefault(uid, asyncio.Lock()):
+            found = self._thread.submit(lambda: next(filter(fits, self._records([digest])), None))
+            return await asyncio.wrap_future(found)
 
     async def every(self, digests: Sequence[bytes], skip: int, most: int) -> list[audit.Record]:
         found = self._thread.submit(lambda: list(itertools.islice(self._records(digests), skip, skip + most)))
@@ -47,7 +53,9 @@ class Search:
     def _records(self, digests: Sequence[bytes]) -> Iterator[audit.Record]:
         names = log_names(self._folder.names())
         for name in names:
-            with self._opened(name) as file:
+            # Beside its original, a gzip file that cannot be read is one that is still being written.
+            is_copy = name.endswith(".gz") and name[:-3] in names
+            with contextlib.suppress(*[DaemonError] * is_copy), self._opened(name) as file:
                 is_open = name == names[-1] and not name.endswith(".gz")
                 entries = self._grown(file, name) if is_open else self._stored(file, name)
                 for line in audit_index.lines_for(file, name, entries, digests):

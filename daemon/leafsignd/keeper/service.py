@@ -58,6 +58,8 @@ class Service:
         self._active_at = self._checkpoint_at = clock()
         self._taken_since_tick = 0
         self.summary = Summary(folder, self.log, clock, config.policy)
+        if self.summary.lost:
+            self.log.report_lost(self.summary.lost)
         self.log.append("start", problem=self.stored.damage or None, signer=self.signer_id.hex())
         self.log.flush()
 

@@ -146,7 +146,8 @@ class Signing:
         self._require_allowed(order).require(message)
         if self._is_retry(order.caller, order.request_id, order.index):
             return None
-        record = await self._search.first(message.sha256, partial(signs_the_same, order, message))
+        fits = partial(signs_the_same, order, message)
+        record = await self._search.first(order.caller.uid, message.sha256, fits)
         if record is None:
             return None
         self._require_allowed(order)

@@ -57,7 +57,9 @@ class Summary:
                 self.quotas.charge(each.key, each.uid, policy.rules(each.key), each.time)
             if each.request_id:
                 self.retries.remember(each.uid, each.request_id, each.position, each.place, each.time)
-        self.unsaved, self._saved_at = len(later), clock()
+        # The record that the summary ends at, if the log lacks it.
+        self.lost = "" if follows_on else stored.head
+        self.unsaved, self._saved_at = len(later) + bool(self.lost), clock()
 
     @property
     def is_due(self) -> bool:
