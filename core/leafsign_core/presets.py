@@ -1,13 +1,12 @@
 """What each boot loader verifies: its parameters, and the form in which it takes keys and signatures."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 # For loaders whose LMS message is a digest of the image. These are `hashlib` names.
 PREHASHES = ("sha256", "sha384", "sha512")
 
 
-@dataclass(frozen=True)
-class Preset:
+class Preset(NamedTuple):
     params: str
     hash: str
     format: str
