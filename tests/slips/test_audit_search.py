@@ -121,3 +121,8 @@ def test_indexes_are_only_a_cache(site):
 def test_a_search_gives_up_on_a_file_of_damaged_lines(command, daemon):
     Path("log").write_bytes((daemon.state / "audit-000001.jsonl").read_bytes()[:9000] + b"{\n" * 1_000_000)
     assert "over 1,000 damaged lines" in command("audit", "show", "log", status=2).err
+
+
+def test_an_empty_file_does_not_pass_for_a_log_with_no_match(command):
+    Path("log").touch()
+    assert "log is empty" in command("audit", "show", "log").err

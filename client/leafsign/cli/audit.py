@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import os
 from collections import deque
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -227,6 +228,9 @@ def _find_logs(paths: Sequence[str], *, only_logs: bool = True) -> Logs:
     logs = named_logs(paths, only_logs=only_logs) if paths else daemon_logs(daemon.admin())
     for name in logs.unread:
         warn(f"{name} is left out, because only gzip is read; unpack it to include it")
+    for path in paths:
+        if os.path.isfile(path) and not os.path.getsize(path):
+            warn(f"{path} is empty")
     return logs
 
 
