@@ -13,31 +13,31 @@ from leafsign_core.keyring import Descriptor, ShareSet
 from leafsign_core.link import kem
 from leafsign_core.terms import Proposal, Terms
 
-_BACKUP_CONTEXT = b"leafsign restore 1"
+_SECRETS_CONTEXT = b"leafsign restore 1"
 _CODE_SECRET = 10  # Letters of base32. Six more tie the code to its ceremony and signer.
 
 
 @dataclass(frozen=True)
 class Opening:
-    """`backup` is for a restore, from `seal_backup`."""
+    """`secrets` comes from `seal_secrets`: a restore's backup shares, or an import's SEED and node cache."""
 
     proposal: Proposal
-    backup: bytes = b""
+    secrets: bytes = b""
 
 
-def seal_backup(backup_key: bytes, shares: Sequence[bytes]) -> bytes:
-    """Only the ceremony's own process can open it, so no share stays behind in the rest of the daemon."""
-    return kem.encrypt(backup_key, codec.encode(tuple(shares)), _BACKUP_CONTEXT)
+def seal_secrets(ceremony_key: bytes, secrets: Sequence[bytes]) -> bytes:
+    """Only the ceremony's own process can open it, so no secret stays behind in the rest of the daemon."""
+    return kem.encrypt(ceremony_key, codec.encode(tuple(secrets)), _SECRETS_CONTEXT)
 
 
-def open_backup(backup_key: kem.PrivateKey, sealed: bytes) -> tuple[bytes, ...]:
+def open_secrets(ceremony_key: kem.PrivateKey, sealed: bytes) -> tuple[bytes, ...]:
     try:
-        plain = backup_key.decrypt(sealed, _BACKUP_CONTEXT)
+        plain = ceremony_key.decrypt(sealed, _SECRETS_CONTEXT)
     except BadInput:
         raise BadInput("another ceremony came between", "run the command again") from None
-    shares = codec.decode(tuple[bytes, ...], plain)
-    codec.ensure(len(shares) <= 255, "number of backup shares")
-    return shares
+    secrets = codec.decode(tuple[bytes, ...], plain)
+    codec.ensure(len(secrets) <= 255, "number of backup shares")
+    return secrets
 
 
 @dataclass(frozen=True)
@@ -115,6 +115,7 @@ class Arrival:
     new:         whether it is to get a share in a reshare; where nobody said, only a blank token is.
     stays:       the command can present it again, so it need grant nothing before a quorum has approved.
     only_look:   let the terms take in what it knows, and ask nothing of it.
+    features:    as the token lists them.
     """
 
     identity_key: bytes
@@ -125,6 +126,7 @@ class Arrival:
     stays: bool = False
     only_look: bool = False
     code_proof: bytes = b""
+    features: tuple[str, ...] = ()
 
     def with_code(self, code: str) -> "Arrival":
         """The code itself is never sent, and the proof of it is good for this token and these choices alone."""

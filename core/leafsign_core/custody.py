@@ -103,7 +103,9 @@ class Handover:
         return statement("handover", self.share_set.id, marks, self.seal)
 
     def is_genuine(self) -> bool:
-        return _is_decided(self.share_set, self.statement, self.signature)
+        return _is_decided(self.share_set, self.statement, self.signature) and all(
+            each.descriptor.is_genuine(self.share_set.keyring) for each in self.keys
+        )
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 import functools
 import hashlib
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from cryptography.exceptions import InvalidSignature
@@ -12,6 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from leafsign_core import codec
 from leafsign_core.codec import ensure
 from leafsign_core.errors import BadInput
+from leafsign_core.lms.hss import LmsKey, PublicKey
 from leafsign_core.lms.params import Params
 
 MAX_KEYS = 256
@@ -44,19 +46,42 @@ def shown(identifier: bytes) -> str:
 
 
 @dataclass(frozen=True)
+class Imported:
+    """What the master seed cannot give of a key that another tool made.
+
+    first_leaf: the top-tree leaves below it are the old tool's.
+    wrapped:    the top tree's SEED, encrypted under the master seed.
+    signature:  the keyring's, on the whole descriptor. It and `wrapped` are empty until a quorum has approved.
+    """
+
+    root: bytes
+    first_leaf: int
+    wrapped: bytes = b""
+    signature: bytes = b""
+
+
+@dataclass(frozen=True)
 class Descriptor:
-    """All that a key is, apart from the master seed. `format` is its default output form."""
+    """All that a key is, apart from the master seed. `format` is its default output form.
+
+    The `salt` of an imported key is its top tree's I.
+    """
 
     name: str
     hash: str
     levels: str
     format: str
     salt: bytes
+    imported: Imported | None = codec.optional(None)
 
     def __post_init__(self) -> None:
         check_key_name(self.name)
         ensure(len(self.salt) == 16 and self.format in ("hss", "lms"), "descriptor")
         ensure((str(self.params), self.params.top.hash.name) == (self.levels, self.hash), "descriptor")
+        if imported := self.imported:
+            top = self.params.top
+            ensure(len(imported.root) == top.n and imported.first_leaf < top.leaves, "descriptor")
+            ensure((len(imported.wrapped), len(imported.signature)) in ((0, 0), (top.n + 16, 64)), "descriptor")
 
     @cached_property
     def params(self) -> Params:
@@ -64,9 +89,34 @@ class Descriptor:
 
     @cached_property
     def id(self) -> bytes:
+        if self.imported:  # The tree alone, so that it has one mark on each token, whatever it is called.
+            return hashlib.sha256(b"leafsign imported key 1\n" + self.public_key[4:]).digest()
         # Spelt out, not left to the codec: every public key ever made depends on these bytes.
         text = "\n".join(("leafsign key 1", self.name, self.hash, self.levels, self.format, self.salt.hex()))
         return hashlib.sha256(text.encode()).digest()
+
+    @property
+    def public_key(self) -> bytes:
+        """The raw HSS form, of an imported key. For any other, only the master seed gives it."""
+        assert self.imported
+        return PublicKey(len(self.params.levels), LmsKey(self.params.top, self.salt, self.imported.root)).encode()
+
+    @property
+    def first_leaf(self) -> int:
+        return self.imported.first_leaf if self.imported else 0
+
+    @property
+    def proposed(self) -> "Descriptor":
+        """As it was before a quorum approved it."""
+        return replace(self, imported=self.imported and Imported(self.imported.root, self.first_leaf))
+
+    def statement(self, wrapped: bytes) -> bytes:
+        return statement("imported key", self.proposed, wrapped)
+
+    def is_genuine(self, keyring: bytes) -> bool:
+        """The id of any other key covers all its fields, so it needs no signature."""
+        imported = self.imported
+        return not imported or is_signed(keyring, self.statement(imported.wrapped), imported.signature)
 
     @property
     def long_name(self) -> str:
@@ -77,6 +127,11 @@ class Descriptor:
     def sixteenth(self) -> int:
         """The most top-tree leaves that can be lost without a quorum's saying so."""
         return self.params.top.leaves // 16
+
+
+def room_for(descriptors: Iterable[Descriptor]) -> int:
+    """How many keys' room these take, in a keyring or a token. An imported key takes that of two."""
+    return sum({each.id: 2 if each.imported else 1 for each in descriptors}.values())
 
 
 @dataclass(frozen=True)
@@ -105,6 +160,8 @@ class Mark:
 
     def __post_init__(self) -> None:
         ensure(self.since <= self.mark <= self.descriptor.params.top.leaves, "mark")
+        if imported := self.descriptor.imported:
+            ensure(imported.wrapped and imported.first_leaf <= self.mark, "mark")
 
     def first_free(self, nonce: bytes) -> int:
         """The lowest leaf that the token would grant to this ceremony."""

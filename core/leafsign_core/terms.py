@@ -15,8 +15,9 @@ from leafsign_core.keyring import MAX_KEYS, Descriptor, Mark, check_identifiers,
 from leafsign_core.lms.params import Params
 
 EXPORT_CONTEXT = b"leafsign export 1"
-PURPOSES = ("init", "unlock", "key create", "reshare", "recover", "restore", "export", "revoke")
+PURPOSES = ("init", "unlock", "key create", "key import", "reshare", "recover", "restore", "export", "revoke")
 FIRST_SHARES = ("init", "restore")  # These deal to blank tokens, and take no share from any.
+_OWN_KEYS = {"unlock": MAX_KEYS, "restore": MAX_KEYS, "init": 1, "key create": 1, "key import": 1}
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,7 @@ class Proposal:
     ticket:   the public key that an export is encrypted to; empty if each holder collects one share.
     survived: keys that the command read from tokens of a set that has no quorum left, and the id of
               the keyring that they `survived_in`.
+    imported: the key to import. Its secret comes sealed, beside the proposal.
     """
 
     purpose: str
@@ -97,6 +99,7 @@ class Proposal:
     survived: tuple[Mark, ...] = ()
     survived_in: bytes = b""
     revoke: bytes = b""
+    imported: Descriptor | None = None
 
     def __post_init__(self) -> None:
         ensure(self.purpose in PURPOSES, "purpose")
@@ -120,6 +123,7 @@ class KeyTerms:
     def __post_init__(self) -> None:
         ensure(self.name in (self.descriptor.name, self.descriptor.long_name), "key name")
         ensure(max(self.floor, self.skip_to) <= self.descriptor.params.top.leaves, "leaf")
+        ensure(self.floor >= self.descriptor.first_leaf, "leaf")
         ensure(self.signatures <= self.descriptor.params.capacity, "number of signatures")
 
     @property
@@ -184,8 +188,13 @@ class Terms:
         ensure(purpose in ("reshare", "restore") or not self.recipients, "terms")
         ensure(purpose == "unlock" or not any(key.signatures for key in self.keys), "terms")
         # A key that is not the purpose's own is there only to be skipped ahead.
-        own = {"unlock": MAX_KEYS, "restore": MAX_KEYS, "init": 1, "key create": 1}.get(purpose, 0)
+        own = _OWN_KEYS.get(purpose, 0)
         ensure(all(key.skip_to for key in self.keys[own:]) and (self.keys or own != 1), "terms")
+        if purpose == "key import":
+            key = self.keys[0].descriptor
+            ensure(key.imported and self.keys[0] == KeyTerms(key.proposed, key.name, key.first_leaf), "terms")
+        elif own == 1 and self.keys[0].descriptor.imported:
+            ensure(purpose == "key create" and self.keys[0].floor, "terms")
 
     @cached_property
     def digest(self) -> bytes:

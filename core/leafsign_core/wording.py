@@ -1,5 +1,6 @@
 """Terms in words. A holder's command runs this itself, so no other party chooses what the holder reads."""
 
+from leafsign_core.encodings.keys import fingerprint
 from leafsign_core.keyring import short, shown, survives_one_bad_token
 from leafsign_core.terms import KeyTerms, NewSet, Terms
 from leafsign_core.text import quoted
@@ -8,6 +9,7 @@ _AIMS = {
     "init": "make a new keyring",
     "unlock": "unlock",
     "key create": "create a key",
+    "key import": "import a key",
     "reshare": "reshare",
     "recover": "recover on a signer",
     "restore": "restore a backup",
@@ -33,6 +35,12 @@ def headline(terms: Terms) -> str:
             return f"take back {_key(keys[0])}; sign with {_start(keys[0])}"
         case "key create":
             return f"create {_key(keys[0])}"
+        case "key import":
+            key = keys[0].descriptor
+            return (
+                f"import {_key(keys[0])} with fingerprint {fingerprint(key.public_key)}; sign from top-tree "
+                f"leaf {key.first_leaf:,} of {key.params.top.leaves:,}, by default in the {key.format} format"
+            )
         case "reshare" if terms.successor:
             return f"finish the interrupted reshare to {new_set} (set {short(terms.successor)})"
         case "reshare":

@@ -5,8 +5,8 @@ from functools import cached_property
 
 from leafsign_core.codec import ensure, optional
 from leafsign_core.custody import Certificate, Handover, Holder, Revocation
-from leafsign_core.errors import BadInput
-from leafsign_core.keyring import MAX_KEYS, Descriptor, Mark, ShareSet, Span
+from leafsign_core.errors import BadInput, TokenError
+from leafsign_core.keyring import MAX_KEYS, Descriptor, Mark, ShareSet, Span, room_for
 from leafsign_core.lms.hss import LmsKey, PublicKey
 
 
@@ -35,7 +35,7 @@ class Key:
 
     def __post_init__(self) -> None:
         level = self.descriptor.params.top
-        ensure(self.counter <= self.floor <= level.leaves, "counter")
+        ensure(max(self.counter, self.descriptor.first_leaf) <= self.floor <= level.leaves, "counter")
         ensure(self.lease is None or self.lease.end <= self.floor, "lease")
         ensure(len(self.top) in (0, 16 + level.n), "public key")
 
@@ -90,7 +90,7 @@ class Keyring:
     revoked: tuple[Revocation, ...] = ()
 
     def __post_init__(self) -> None:
-        ensure(len(self.keys) <= MAX_KEYS, f"keyring: it has room for {MAX_KEYS} keys")
+        ensure(room_for(key.descriptor for key in self.keys) <= MAX_KEYS, f"keyring: it has room for {MAX_KEYS} keys")
 
     @cached_property
     def by_id(self) -> dict[bytes, Key]:
@@ -153,9 +153,19 @@ class Keyring:
 
     def with_floor(self, descriptor: Descriptor, floor: int) -> "Keyring":
         """Know this key from now on, with a floor at least this high."""
-        key = self.by_id.get(descriptor.id)
+        require_genuine_key(descriptor, self.share_set.keyring)
+        key, floor = self.by_id.get(descriptor.id), max(floor, descriptor.first_leaf)
         if key is None or key.draft:
             # Two ceremonies that never met can each have made a key of one name. Neither may be lost.
             name = descriptor.long_name if descriptor.name in self.by_name else descriptor.name
             return self.with_key(Key(descriptor, name, floor))
         return self.with_key(replace(key, floor=floor)) if floor > key.floor else self
+
+
+def require_genuine_key(descriptor: Descriptor, keyring: bytes) -> None:
+    if not descriptor.is_genuine(keyring):
+        raise TokenError(
+            f'a token shows an imported key "{descriptor.name}" that no quorum of this keyring imported',
+            "leave that token out",
+            code="false-key",
+        )

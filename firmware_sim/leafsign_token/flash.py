@@ -16,7 +16,8 @@ from leafsign_core.link import kem, v1
 from leafsign_core.link.messages import PIN_TRIES, Info
 from leafsign_core.storage import Damaged, Folder
 
-VERSION, ANCHORED_VERSION = 2, 3
+VERSION, ANCHORED_VERSION = 4, 5
+ANCHORED_VERSIONS = (3, ANCHORED_VERSION)
 # Argon2id's cost for new PINs. A vault keeps the cost that it was made with.
 MEMORY_KIB, PASSES = 32 << 10, 2
 
@@ -110,7 +111,7 @@ def plain(version: int, body: bytes) -> Contents:
 class Flash:
     """`contents` never runs ahead of the file. A file that does not exist yet becomes a blank token.
 
-    A file of version 1 is read as it is, and becomes version 2 at the first write.
+    A file of an earlier version is read as it is, and gets this one at the first write.
     """
 
     contents: Contents
@@ -131,7 +132,7 @@ class Flash:
     def reload(self) -> None:
         with self._reading():
             version, body = self._load()
-            if version == ANCHORED_VERSION:
+            if version in ANCHORED_VERSIONS:
                 raise FlashError(
                     f"{self._path} is anchored in a TPM",
                     "serve it with --tpm, on its own machine",

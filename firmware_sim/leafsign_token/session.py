@@ -8,13 +8,13 @@ Invariants:
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 from leafsign_core.custody import Revocation, unseal_share
 from leafsign_core.errors import DaemonError
-from leafsign_core.keyring import Mark, Span, commitment, prove
+from leafsign_core.keyring import Mark, Span, commitment, prove, room_for
 from leafsign_core.link import messages as m
 from leafsign_core.link.gate import Gate
 from leafsign_core.link.messages import need
@@ -30,6 +30,8 @@ def refusal_reason(error: FlashError | DaemonError) -> str:
 
 class Session(Gate):
     """A token has one session at a time, so what its greeting said holds until this session changes it."""
+
+    features = (m.IMPORTED_KEYS,)
 
     def __init__(self, flash: Flash, limits: m.Limits) -> None:
         super().__init__(flash.key.identity, flash.key)
@@ -101,13 +103,14 @@ class Session(Gate):
         marks = {each.descriptor.id: each for each in self.info.keys}
         grants = []
         for wanted in request.wanted:
-            key = wanted.descriptor
-            old = marks.get(key.id) or Mark(key, 0)
+            # An imported key may come under another name. The first descriptor stays, with the wrapped secret.
+            old = marks.get(wanted.descriptor.id) or Mark(wanted.descriptor, wanted.descriptor.first_leaf)
+            key = old.descriptor
             start = min(max(old.first_free(self._nonce), wanted.floor), key.params.top.leaves)
             grant = Span(start, min(start + wanted.size, key.params.top.leaves))
             marks[key.id] = Mark(key, max(old.mark, grant.end), self._nonce, start)
             grants.append(grant)
-        need(len(marks) <= self._limits.keys, "full")
+        self._need_room(marks.values())
         self._write(keys=tuple(marks.values()))
         return m.Grants(tuple(grants))
 
@@ -141,7 +144,7 @@ class Session(Gate):
         marks: dict[bytes, Mark] = {}
         for each in sorted((*info.keys, *handover.keys), key=lambda each: each.mark):
             marks[each.descriptor.id] = Mark(each.descriptor, each.mark)
-        need(len(marks) <= self._limits.keys, "full")
+        self._need_room(marks.values())
         self._write(
             {record.share_set.id: share},
             share=record,
@@ -164,6 +167,9 @@ class Session(Gate):
     def _revoke(self, request: m.Revoke) -> None:
         self.remember_revocations([request.revocation])
         need(request.revocation in self.info.revoked, "full")
+
+    def _need_room(self, marks: Iterable[Mark]) -> None:
+        need(room_for(each.descriptor for each in marks) <= self._limits.keys, "full")
 
     def _need_in_force(self, set_id: bytes) -> None:
         need(self.info.in_force and self.info.in_force.share_set.id == set_id, "wrong-set")

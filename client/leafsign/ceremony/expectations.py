@@ -90,9 +90,11 @@ def _same_set(proposal: Proposal, terms: Terms) -> bool:
 
 
 def _same_new_key(proposal: Proposal, terms: Terms) -> bool:
-    if terms.purpose not in ("init", "key create"):
+    if terms.purpose not in ("init", "key create", "key import"):
         return True
     descriptor = terms.keys[0].descriptor
+    if terms.purpose == "key import":
+        return descriptor == proposal.imported
     if proposal.new_key:
         return descriptor == proposal.new_key.with_salt(descriptor.salt) and not terms.keys[0].floor
     return [descriptor] == [mark.descriptor for mark in proposal.survived]

@@ -11,7 +11,7 @@ from leafsign.ceremony.approval import Approver, Intent, Person
 from leafsign.tokens import adapter
 from leafsign.tokens.conversation import Conversation, Ports
 from leafsign.tokens.port import Absent, NotOpened, Unusable
-from leafsign_core.admin import Answer, Arrival, Opening, Step, View, seal_backup
+from leafsign_core.admin import Answer, Arrival, Opening, Step, View, seal_secrets
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError, NotAllowed, TokenError
 from leafsign_core.keyring import short
 from leafsign_core.link import messages as m
@@ -64,10 +64,10 @@ class Participant:
         self._last_hope = time.monotonic()
         self._stays = self._collected = False
 
-    def open(self, backup: Sequence[bytes] = ()) -> View:
+    def open(self, secrets: Sequence[bytes] = ()) -> View:
         """Open a ceremony, or join the same one. One that fails before anyone else has a part in it is taken back."""
         assert self._intent.proposal is not None
-        sealed = seal_backup(self._admin.backup_key(), backup) if backup else b""
+        sealed = seal_secrets(self._admin.backup_key(), secrets) if secrets else b""
         view = self._admin.open(Opening(self._intent.proposal, sealed))
         self._approver.opened_here = view.opened_now
         if view.opened_now and view.terms.purpose == "recover":
@@ -244,6 +244,7 @@ class Participant:
 
     def _arrival(self, slot: Slot, only_look: bool) -> tuple[Conversation, Arrival]:
         talk, terms = self._ports.converse(slot.path), self.view.terms
+        talk, features = self._ports.features(slot.path, talk)
         naming = terms.purpose in FIRST_SHARES or (terms.purpose == "reshare" and self.view.step_number == 1)
         new = slot.new
         if naming and new is None and talk.info.has_pin and terms.purpose == "reshare":
@@ -262,7 +263,7 @@ class Participant:
         skip = self._intent.accept_skip or talk.identity in self._approver.skips
         code = self._approver.code(self.view, needed=skip)
         return talk, Arrival(
-            talk.identity_key, talk.adapter_key, new, label, skip, self._stays, only_look
+            talk.identity_key, talk.adapter_key, new, label, skip, self._stays, only_look, features=features
         ).with_code(code)
 
     def _is_staying(self, talk: Conversation, slot: Slot) -> bool | None:

@@ -1,10 +1,11 @@
-"""`key create`, `recover`, `list` and `export`."""
+"""`key create`, `import`, `recover`, `list` and `export`."""
 
 import click
 
 from leafsign import older_outputs
 from leafsign.asking import check_key, key_route
 from leafsign.cli import certificates, daemon
+from leafsign.cli.key_import import import_key
 from leafsign.cli.output import json_option, say_json
 from leafsign.cli.presenting import Presenter, token_options
 from leafsign.cli.proposing import key_options, new_key
@@ -18,9 +19,9 @@ from leafsign_core.host.options import Group
 from leafsign_core.terms import Proposal
 
 
-@click.group(cls=Group, commands=[certificates.certificate, certificates.request, recover_key])
+@click.group(cls=Group, commands=[certificates.certificate, certificates.request, import_key, recover_key])
 def key() -> None:
-    """Create, list and export keys."""
+    """Create, import, list and export keys."""
 
 
 @key.command()

@@ -12,6 +12,12 @@ from leafsign_core.admin import View
 from leafsign_core.errors import DaemonError
 from leafsign_core.text import quoted
 
+_NEW_BACKUP = "no earlier backup holds this key, so run `leafsign share export` again; "
+DESTROY_THE_OLD_KEY = (
+    "never sign with the old private key file again, and destroy every copy of it, backups included: "
+    "one more signature from it would reuse a leaf"
+)
+
 
 def report(view: View, *, as_json: bool, with_code: bool = True) -> None:
     try:
@@ -34,6 +40,8 @@ def _report(view: View, as_json: bool) -> None:
     has_code = view.state == "open" and view.code and view.yours and view.terms.needs_code
     if as_json:
         say_json({**facts, "code": view.code if has_code else None})
+        if view.state == "done" and view.terms.purpose == "key import":
+            note(DESTROY_THE_OLD_KEY)
         return
     for line in waiting_for(view) if view.state == "open" else _result(view, facts["result"]):
         say_folded(line)
@@ -91,6 +99,14 @@ def _result(view: View, result: dict[str, Any]) -> list[str]:
             return [f"reshared to {names(result['holders'])}", *robustness, *_after_reshare(result)]
         case "export":
             return ["the backup is ready: its opener collects it by repeating `leafsign share export`"]
+        case "key import":
+            ((name, fingerprint),) = result["fingerprints"].items()
+            return [
+                f'imported key "{name}"; it signs from top-tree leaf {result["first_leaf"]:,}',
+                f'fingerprint of "{name}": {fingerprint}',
+                f"next: {_NEW_BACKUP}to sign, run `leafsign unlock`",
+                DESTROY_THE_OLD_KEY,
+            ]
         case "revoke":
             return [f"revoked signer {result['revoked']}; a lease that it already has stays in its hands"]
     made = {"init": "made a keyring with", "key create": "created"}.get(terms.purpose, "recovered")
@@ -103,7 +119,7 @@ def _result(view: View, result: dict[str, Any]) -> list[str]:
     ]
     advice = {
         "init": "make a backup with `leafsign share export`; ",
-        "key create": "no earlier backup holds this key, so run `leafsign share export` again; ",
+        "key create": _NEW_BACKUP,
         "restore": "check each old token with `leafsign token info`, then reset it; ",
     }
     return [*lines, *robustness, f"next: {advice.get(terms.purpose, '')}to sign, run `leafsign unlock`"]

@@ -36,14 +36,14 @@ class Presenter:
     prompts: bool
     as_json: bool
 
-    def run(self, proposal: Proposal, backup: Sequence[bytes] = ()) -> None:
-        outcome.report(self.open(proposal, backup), as_json=self.as_json)
+    def run(self, proposal: Proposal, secrets: Sequence[bytes] = ()) -> None:
+        outcome.report(self.open(proposal, secrets), as_json=self.as_json)
 
     def open(
-        self, proposal: Proposal, backup: Sequence[bytes] = (), collect: Callable[[bytes], None] | None = None
+        self, proposal: Proposal, secrets: Sequence[bytes] = (), collect: Callable[[bytes], None] | None = None
     ) -> View:
         return self._take_part(
-            replace(self.intent, proposal=proposal), lambda each: each.open(backup), collect
+            replace(self.intent, proposal=proposal), lambda each: each.open(secrets), collect
         )
 
     def join(self, view: View) -> View:

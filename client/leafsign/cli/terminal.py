@@ -187,9 +187,10 @@ class Terminal:
         return self.attended and confirm(question, "run the command at a terminal")
 
     def progress(self, view: View) -> None:
-        if not view.progress:
-            return
-        name, done, total = printable(view.progress.key), view.progress.done, view.progress.total
+        if view.progress:
+            self.building(printable(view.progress.key), view.progress.done, view.progress.total)
+
+    def building(self, name: str, done: int, total: int) -> None:
         now = time.monotonic()
         if sys.stderr.isatty():
             self._draw(f"building key {name}", done, total)

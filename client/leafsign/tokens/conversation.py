@@ -99,6 +99,15 @@ class Ports:
     def converse(self, path: str) -> Conversation:
         return converse(self.open(path))
 
+    def features(self, path: str, talk: Conversation) -> tuple[Conversation, tuple[str, ...]]:
+        """An earlier token ends the channel when it is asked, so this returns the conversation to go on with."""
+        try:
+            return talk, talk.ask(m.ListFeatures(), m.Features).names
+        except TokenError as error:
+            if error.code not in ("present-again", "token-malformed"):
+                raise
+        return self.converse(path), ()
+
     def peek(self, path: str) -> bytes | None:
         """The identity that the token there claims, or None if there is none now."""
         try:

@@ -20,15 +20,18 @@ def pem(label: str, data: bytes) -> bytes:
     return f"-----BEGIN {label}-----\n{lines.decode()}-----END {label}-----\n".encode()
 
 
-def unwrap(data: bytes) -> list[bytes]:
-    """The binary objects in a file: one for each PEM block or C array, else one. Binary comes back as it is."""
+def unwrap(data: bytes, *, private: bool = False) -> list[bytes]:
+    """The binary objects in a file: one for each PEM block or C array, else one. Binary comes back as it is.
+
+    The PEM blocks of private keys are left out, unless they are asked for.
+    """
     text = _as_text(data)
     if text is None:
         return [data]
     if not text.strip():
         raise BadInput("it is empty", "check that the step which wrote it succeeded")
     if "-----BEGIN" in text:
-        return _pem_blocks(text)
+        return _pem_blocks(text, private)
     if arrays := list(itertools.islice(_C_ARRAY.finditer(text), MAX_BLOCKS + 1)):
         if len(arrays) > MAX_BLOCKS:
             raise OverLimit(f"it has over {MAX_BLOCKS} C arrays", _KEEP_FEWER)
@@ -42,7 +45,7 @@ def unwrap(data: bytes) -> list[bytes]:
     if (decoded := _base64(text)) is not None:
         # A CI system's secret is often a PEM file in base64.
         inner = _as_text(decoded)
-        return _pem_blocks(inner) if inner and "-----BEGIN" in inner else [decoded]
+        return _pem_blocks(inner, private) if inner and "-----BEGIN" in inner else [decoded]
     raise BadInput("it is text, but not PEM, hex or base64", "check that it is the right file")
 
 
@@ -65,14 +68,14 @@ def _as_text(data: bytes) -> str | None:
     return None
 
 
-def _pem_blocks(text: str) -> list[bytes]:
+def _pem_blocks(text: str, private: bool) -> list[bytes]:
     if text.count("-----BEGIN") > MAX_BLOCKS:
         raise OverLimit(f"it has over {MAX_BLOCKS} PEM blocks", _KEEP_FEWER)
     blocks = []
     for part in text.split("-----BEGIN")[1:]:
         label, _, rest = part.partition("-----")
         body, end, _ = rest.partition(f"-----END{label}-----")
-        if "PRIVATE" in label:
+        if "PRIVATE" in label and not private:
             continue
         if not end:
             raise BadInput("its PEM block has no matching END line, so it is cut short", _COPY_AGAIN)

@@ -20,6 +20,7 @@ _ALLOWED: dict[str, tuple[type[m.Request], ...]] = {
     "recover": (m.Confirm, m.ReadShare),
     "unlock": (*_QUORUM, m.Reserve),
     "key create": (*_QUORUM, m.Reserve),
+    "key import": (*_QUORUM, m.Reserve),
     "export": (*_QUORUM, m.Deliver),
     "revoke": (*_QUORUM, m.Revoke),
     "reshare": (*_QUORUM, m.Promise, m.Stage, m.Retire, m.Erase),
@@ -126,7 +127,9 @@ def _is_leased(info: m.Info, terms: Terms, wanted: m.Wanted) -> bool:
     key = terms.key(wanted.descriptor.id)
     if key is None or wanted.size > key.leaves:
         return False
-    if terms.purpose == "key create":
+    if wanted.descriptor.proposed != key.descriptor.proposed or not wanted.descriptor.is_genuine(terms.keyring):
+        return False
+    if terms.purpose in ("key create", "key import"):
         return wanted.floor == key.floor
-    free = (mark.first_free(terms.nonce) for mark in info.keys if mark.descriptor == wanted.descriptor)
+    free = (mark.first_free(terms.nonce) for mark in info.keys if mark.descriptor.id == key.descriptor.id)
     return max(wanted.floor, next(free, 0)) <= key.latest_start

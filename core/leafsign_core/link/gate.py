@@ -22,6 +22,8 @@ from leafsign_core.terms import Terms
 class Gate:
     """A subclass carries out what has been allowed. `key` is what the signer's tunnel is encrypted to."""
 
+    features: tuple[str, ...] = ()
+
     def __init__(self, identity: bytes, key: kem.PrivateKey) -> None:
         self.identity, self._key = identity, key
         self._tunnel: TokenEnd | None = None
@@ -52,6 +54,8 @@ class Gate:
 
     def _from_holder(self, request: m.Request) -> m.Reply:
         match request:
+            case m.ListFeatures():
+                return m.Features(self.features)
             case m.Relay(packet):
                 return m.Relayed(self._relay(packet))
             case m.Propose(terms):

@@ -16,6 +16,8 @@ PIN_TRIES = 5
 MAX_SIGNERS = 16
 # What a token may say of its anchor. While it is moving, it still counts its PIN tries itself.
 IN_TPM, MOVING = "tpm", "moving"
+# What a token may be able to do, beyond what every token of protocol 2 can.
+IMPORTED_KEYS = "imported keys"
 M = TypeVar("M")
 
 
@@ -113,6 +115,11 @@ class Greeting(Reply):
 
 
 @dataclass(frozen=True)
+class Features(Reply):
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Done(Reply):
     pass
 
@@ -206,6 +213,13 @@ class Request:
 
 
 # What the holder's command may ask.
+
+
+@dataclass(frozen=True)
+class ListFeatures(Request):
+    """A token that has none may not know this request, and then ends the channel."""
+
+    reply = Features
 
 
 @dataclass(frozen=True)
@@ -337,7 +351,7 @@ class Deliver(Request):
     share: bytes = field(repr=False)
 
 
-FROM_HOLDER = (Relay, Propose, Login, Collect, Prove, ChangePin, Reset)
+FROM_HOLDER = (ListFeatures, Relay, Propose, Login, Collect, Prove, ChangePin, Reset)
 FROM_SIGNER = (Confirm, ReadShare, Reserve, Promise, Stage, Retire, Activate, Erase, Revoke, Deliver)
 
 

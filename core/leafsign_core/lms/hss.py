@@ -148,6 +148,14 @@ class Signature:
         reader.end()
         return cls(tuple(signatures), tuple(keys))
 
+    @property
+    def number(self) -> int:
+        """Its place among all the signatures that its key can make, from 0."""
+        number = 0
+        for each in self.signatures:
+            number = number * each.level.leaves + each.q
+        return number
+
     def encode(self) -> bytes:
         signed = [each.encode() + key.encode() for each, key in zip(self.signatures, self.keys, strict=False)]
         return encode_signature(signed, self.signatures[-1].encode())

@@ -116,6 +116,14 @@ class Tree:
             raise BadInput("the node cache does not match the public key", hint)
         return tree
 
+    def check_seed(self) -> None:
+        """Raise DaemonError unless the SEED gives the first cached node. It signs nothing."""
+        self._subtree(0)
+
+    def has_path(self, q: int, path: bytes) -> bool:
+        """Whether a signature by leaf `q` with this path is from this tree, as far as the cache can tell."""
+        return path[self._low * self.level.n :] == b"".join(_path(self._upper, q >> self._low, self.level.n))
+
     def sign(self, q: int, C: bytes, Q: bytes) -> bytes:
         """The bare LMS signature by leaf `q`, where Q is the `MessageHash` made with `q` and `C`."""
         return self.sign_many(q, (C,), (Q,))[0]

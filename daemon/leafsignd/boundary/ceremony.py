@@ -1,7 +1,7 @@
 """All that the keeper may ask of a ceremony's process, and that process of the keeper.
 
-Shares and the master seed never cross. The keeper relays a token's packets, and a backup, without being able
-to read them. It gets the seeds of the keys that were unlocked, and that of the audit key.
+Shares and the master seed never cross. The keeper relays a token's packets, a backup and an imported key
+without being able to read them. It gets the seeds of the keys that were unlocked, and that of the audit key.
 """
 
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ class Situation:
 
 class CeremonyRequests(Protocol):
     def backup_key(self) -> bytes:
-        """A public key whose private half is in this process alone, for a backup that is to be restored."""
+        """A public key whose private half is in this process alone, for a backup or a key that is sent to it."""
 
     def open(self, identity: bytes, opening: Opening, opener: Caller, deadline: int) -> None:
         """Only once. `identity` is the signer's private key."""

@@ -9,7 +9,8 @@ from leafsign_core.keyring import Mark
 from leafsign_core.sharing import rtss
 from leafsign_core.terms import Proposal
 
-_TITLE = b"leafsign backup 1\n"
+_TITLE = b"leafsign backup "
+_PLAIN, _WITH_IMPORTED_KEYS = b"1\n", b"2\n"
 
 
 @dataclass(frozen=True)
@@ -24,20 +25,21 @@ class Backup:
         codec.ensure(len(self.seed) == 32, "backup")
 
     def split(self, threshold: int, count: int) -> list[bytes]:
-        return [share.encode() for share in rtss.split(_TITLE + codec.encode(self), threshold, count)]
+        version = _WITH_IMPORTED_KEYS if any(each.descriptor.imported for each in self.keys) else _PLAIN
+        return [each.encode() for each in rtss.split(_TITLE + version + codec.encode(self), threshold, count)]
 
     @classmethod
     def combine(cls, shares: Sequence[bytes]) -> "Backup":
         """From the first M. Looking for good shares among bad ones takes long, and is the command's work."""
         parsed = [rtss.Share.parse(share) for share in shares]
         secret = rtss.combine(parsed[: parsed[0].threshold if parsed else 0]).secret
-        if not secret.startswith(_TITLE[:-2]):
-            raise BadInput("these shares hold no keyring backup", "use the files of `leafsign share export`")
         if not secret.startswith(_TITLE):
+            raise BadInput("these shares hold no keyring backup", "use the files of `leafsign share export`")
+        if not secret.startswith((_TITLE + _PLAIN, _TITLE + _WITH_IMPORTED_KEYS)):
             raise BadInput(
                 "the backup has a format version that this release does not know", "upgrade leafsign"
             )
-        return codec.decode(cls, secret[len(_TITLE) :])
+        return codec.decode(cls, secret[len(_TITLE + _PLAIN) :])
 
 
 def vouched_floors(known: Mapping[str, Mark], proposal: Proposal) -> dict[str, int]:

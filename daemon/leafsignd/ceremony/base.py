@@ -122,6 +122,7 @@ class Ceremony:
             return
         if not token.info.tries:
             raise m.Refusal("blocked", 0).error()
+        token.require_able_to_read(key.descriptor for key in self.terms.keys)
         yield ForHolder("approve", label)
         yield self.confirmation()
         token.approved = self.touched = True

@@ -29,7 +29,8 @@ class TopTrees:
         """The slow part. It changes nothing outside this object, and stops soon after `close`."""
         for key, I, seed in list(self._jobs):
             tree = self._grow(key, I, seed)
-            if key.top and key.top != I + tree.root:
+            imported = key.descriptor.imported
+            if key.top not in (b"", I + tree.root) or (imported and imported.root != tree.root):
                 raise DaemonError(f'key "{key.name}" came out different', "test this machine's memory")
             self.grown.append((replace(key, top=I + tree.root), tree.cache))
 

@@ -2,12 +2,12 @@
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from datetime import UTC, datetime
 from functools import cached_property
 
-from leafsign_core.admin import Answer, Arrival, Failure, Opening, Step, View, make_code, open_backup
+from leafsign_core.admin import Answer, Arrival, Failure, Opening, Step, View, make_code, open_secrets
 from leafsign_core.keyring import Mark
 from leafsign_core.link import kem
 from leafsign_core.terms import Proposal
@@ -17,6 +17,7 @@ from leafsignd.ceremony.context import Context
 from leafsignd.ceremony.create import CreateKey
 from leafsignd.ceremony.enrol import Init, Restore
 from leafsignd.ceremony.export import ExportToEach, ExportToOpener
+from leafsignd.ceremony.importing import ImportKey
 from leafsignd.ceremony.recover import Recover
 from leafsignd.ceremony.reshare import Reshare
 from leafsignd.ceremony.revoke import Revoke
@@ -34,6 +35,10 @@ _KINDS: dict[str, Callable[[Context, Proposal, Caller], Ceremony]] = {
     "recover": Recover,
     "export": ExportToEach,
     "revoke": Revoke,
+}
+_WITH_SECRETS: dict[str, Callable[[Context, Proposal, Caller, Sequence[bytes]], Ceremony]] = {
+    "restore": Restore,
+    "key import": ImportKey,
 }
 
 
@@ -58,8 +63,9 @@ class Conductor:
     def open(self, identity: bytes, opening: Opening, opener: Caller, deadline: int) -> None:
         context, proposal = Context(self._keeper, self._clock, kem.PrivateKey(identity)), opening.proposal
         context.refresh()
-        if proposal.purpose == "restore":
-            self.ceremony = Restore(context, proposal, opener, open_backup(self._backup_key, opening.backup))
+        if proposal.purpose in _WITH_SECRETS:
+            secrets = open_secrets(self._backup_key, opening.secrets)
+            self.ceremony = _WITH_SECRETS[proposal.purpose](context, proposal, opener, secrets)
         else:
             kind = ExportToOpener if proposal.ticket else _KINDS[proposal.purpose]
             self.ceremony = kind(context, proposal, opener)

@@ -15,7 +15,7 @@ from leafsignd.ceremony.backup import vouched_floors
 from leafsignd.ceremony.context import Context
 from leafsignd.ceremony.quorum import Quorum
 from leafsignd.ceremony.tokens import Script, Token
-from leafsignd.keyring import Key
+from leafsignd.keyring import Key, Keyring, require_genuine_key
 from leafsignd.policy import Caller
 
 # With this many unfinished keys, tokens wait for the quorum, so that one holder cannot fill the keyring.
@@ -31,14 +31,16 @@ class CreateKey(Quorum):
             self._key, self._floor = self._new_key(proposal.new_key), 0
         elif len(proposal.survived) == 1 and proposal.survived_in == self.share_set.keyring:
             descriptor = proposal.survived[0].descriptor
-            self._key = Key(descriptor, descriptor.name, draft=True)
+            require_genuine_key(descriptor, self.share_set.keyring)
+            self._key = Key(descriptor, descriptor.name, descriptor.first_leaf, draft=True)
             self._floor = vouched_floors({descriptor.name: proposal.survived[0]}, proposal)[descriptor.name]
             if not self._floor:  # The terms would read as those of a new key.
                 raise BadInput("a key is never taken back at leaf 0", "give --next-leaf 1 or more")
         else:
             raise BadInput("that is no key of this keyring", "name a token that this keyring has replaced")
-        if self._key.name in self.keyring.by_name:
-            raise _taken(self._key.name, "", "choose another name")
+        for key in self.keyring.by_name.values():
+            if key.name == self._key.name or key.id == self._key.id:
+                raise taken(key.name, "", "choose another name")
         self.keyring.with_key(self._key)  # A full keyring is refused before any holder comes.
 
     def _new_key(self, wanted: NewKey) -> Key:
@@ -49,7 +51,7 @@ class CreateKey(Quorum):
         begun = key.descriptor
         if begun != wanted.with_salt(begun.salt):
             where = f" ({begun.levels}, {begun.hash}) on tokens, from an unfinished `key create`"
-            raise _taken(wanted.name, where, "finish it with the same options, or choose another name")
+            raise taken(wanted.name, where, "finish it with the same options, or choose another name")
         return key
 
     def particulars(self) -> dict[str, Any]:
@@ -61,13 +63,7 @@ class CreateKey(Quorum):
     def check(self, token: Token, record: ShareRecord) -> None:
         tokens.refuse_retired(token, record)
         token.require_room_for((*self.known().keys, self._key))
-        for key in (mark.descriptor for mark in token.info.keys):
-            if (
-                key.name == self._key.name
-                and key != self._key.descriptor
-                and key.id not in self.keyring.by_id
-            ):
-                raise _taken(self._key.name, f" on {token}", "run `leafsign cancel`, then `leafsign recover`")
+        require_name_free_on(token, self._key, self.keyring)
 
     def act(self, token: Token, record: ShareRecord) -> Script[bool]:
         keyring = self.keyring
@@ -89,5 +85,11 @@ class CreateKey(Quorum):
         self.result = {"keys": [self.keyring.by_id[self._key.id].name]}
 
 
-def _taken(name: str, where: str, hint: str) -> BadInput:
+def require_name_free_on(token: Token, new: Key, disk: Keyring) -> None:
+    for key in (mark.descriptor for mark in token.info.keys):
+        if key.name == new.name and key.id != new.id and key.id not in disk.by_id:
+            raise taken(new.name, f" on {token}", "run `leafsign cancel`, then `leafsign recover`")
+
+
+def taken(name: str, where: str, hint: str) -> BadInput:
     return BadInput(f'there is already a key "{name}"{where}', hint, code="key-exists")

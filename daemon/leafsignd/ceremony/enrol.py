@@ -63,7 +63,8 @@ class _Enrol(Ceremony):
                 "use a blank token; `leafsign recover` brings its keyring back, and `leafsign token reset` frees it",
                 code="token-in-use",
             )
-        token.require_room(shares=self.recipients.new_set.shares, keys=len(self.keyring.keys))
+        token.require_room(shares=self.recipients.new_set.shares)
+        token.require_room_for(self.keyring.keys)
 
     def visit(self, token: Token) -> Script[str]:
         offered = self.recipients.offer(token)

@@ -11,7 +11,7 @@ from typing import Any
 
 from leafsign_core.custody import MAX_REVOCATIONS, Handover, Revocation, ShareRecord
 from leafsign_core.errors import NotAllowed, TokenError
-from leafsign_core.keyring import MAX_KEYS, Mark, ShareSet, short
+from leafsign_core.keyring import MAX_KEYS, Mark, ShareSet, room_for, short
 from leafsign_core.link import messages as m
 from leafsign_core.terms import KeyTerms, Proposal, Terms
 from leafsignd import leases
@@ -63,7 +63,7 @@ class Gathering(Ceremony):
 
     def before(self, key: Key) -> Key:
         """The key as it was before this ceremony asked for any of its leaves."""
-        return self._before.get(key.id) or Key(key.descriptor, key.name)
+        return self._before.get(key.id) or Key(key.descriptor, key.name, key.descriptor.first_leaf)
 
     def key_terms(self, key: Key, signatures: int = 0) -> KeyTerms:
         skip_to = self._heard.skips.get(key.id, 0)
@@ -183,7 +183,9 @@ class Gathering(Ceremony):
     def activate(self, token: Token, record: ShareRecord) -> Script[None]:
         # A set of version 1 has no handover. The floors stand in, as they were before this ceremony's grants.
         floors = tuple(Mark(key.descriptor, self.highest_mark(key)) for key in self.keyring.by_name.values())
-        yield m.Activate(self.keyring.handover or Handover(record.share_set, floors))
+        handover = self.keyring.handover or Handover(record.share_set, floors)
+        token.require_able_to_read(mark.descriptor for mark in handover.keys)
+        yield m.Activate(handover)
         marks = tuple(Mark(each.descriptor, each.mark) for each in token.info.keys)
         token.info = replace(
             token.info, share=record, erased=False, staged=(), retired=None, promised=b"", keys=marks
@@ -216,7 +218,7 @@ class Gathering(Ceremony):
     def _with_word_of(self, token: Token, heard: _Heard) -> _Heard:
         disk = self.keyring.by_id
         new = {
-            mark.descriptor.id: Mark(mark.descriptor, mark.first_free(self.nonce))
+            mark.descriptor.id: Mark(mark.descriptor, max(mark.first_free(self.nonce), mark.descriptor.first_leaf))
             for mark in token.info.keys
             if (key := disk.get(mark.descriptor.id)) is None or (key.draft and mark.mark)
         }
@@ -225,7 +227,8 @@ class Gathering(Ceremony):
             keys=heard.keys | {key_id: mark for key_id, mark in new.items() if key_id not in heard.keys},
             skips=dict(heard.skips),
         )
-        if new and len({*disk, *heard.keys}) > self.room_for_keys:
+        descriptors = [each.descriptor for each in self.keyring.keys] + [each.descriptor for each in heard.keys.values()]
+        if new and room_for(descriptors) > self.room_for_keys:
             raise TokenError(
                 f"{token} knows more keys than there is room for", "leave it out", code="too-many-keys"
             )

@@ -4,8 +4,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TypeVar
 
+from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.mldsa import MLDSA44PrivateKey
+from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
@@ -58,13 +60,37 @@ class Master:
         endorsement = self._keyring_key().sign(unsigned.endorsed)
         return replace(unsigned, endorsement=endorsement, signature=authority.sign(unsigned.statement))
 
+    def identifier(self, descriptor: Descriptor) -> bytes:
+        """The top tree's I."""
+        return descriptor.salt if descriptor.imported else bytes(self._derive(b"I" + descriptor.id, 16).view)
+
     def top_secret(self, descriptor: Descriptor) -> tuple[bytes, Secret]:
-        """The top tree's I and SEED. Both depend on the whole descriptor, so no two keys share a leaf."""
-        I = bytes(self._derive(b"I" + descriptor.id, 16).view)
-        return I, self._derive(b"SEED" + descriptor.id, descriptor.params.top.n)
+        """The top tree's I and SEED. Derived ones depend on the whole descriptor, so no two keys share a leaf."""
+        I, n = self.identifier(descriptor), descriptor.params.top.n
+        if descriptor.imported is None:
+            return I, self._derive(b"SEED" + descriptor.id, n)
+        seed = Secret(n)
+        try:
+            self._wrapper(descriptor).decrypt_into(descriptor.imported.wrapped, None, seed.view)
+        except InvalidTag:
+            raise DaemonError(
+                f'the secret of key "{descriptor.name}" does not unwrap', "run `leafsign recover` in an empty folder"
+            ) from None
+        return I, seed
+
+    def wrap(self, proposed: Descriptor, seed: Secret) -> Descriptor:
+        """An imported key's descriptor, with its SEED inside and the keyring's signature."""
+        assert proposed.imported
+        wrapped = self._wrapper(proposed).encrypt(seed.view, None)
+        signature = self._keyring_key().sign(proposed.statement(wrapped))
+        return replace(proposed, imported=replace(proposed.imported, wrapped=wrapped, signature=signature))
 
     def audit_seed(self) -> Secret:
         return self._derive(b"audit", 32)
+
+    def _wrapper(self, descriptor: Descriptor) -> AESSIV:
+        key = self._derive(b"wrap" + descriptor.id, 64)
+        return AESSIV(key.view)
 
     def _authority(self) -> MLDSA44PrivateKey:
         seed = self._derive(b"authority", 32)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from leafsign_core.custody import MAX_REVOCATIONS, Handover, Holder, ShareRecord
 from leafsign_core.errors import TokenError
-from leafsign_core.keyring import Mark, ShareSet
+from leafsign_core.keyring import Descriptor, Mark, ShareSet
 from leafsign_core.memory import Secret
 from leafsign_core.terms import KeyTerms, Proposal, Terms
 from leafsignd import leases
@@ -53,8 +53,8 @@ class Recover(Ceremony):
 
     def draft_terms(self) -> Terms:
         keys = tuple(
-            KeyTerms(mark.descriptor, mark.descriptor.name, self._floor(key_id), mark.mark)
-            for key_id, mark in self._skips.items()
+            KeyTerms(mark.descriptor, mark.descriptor.name, self._floor(mark.descriptor), mark.mark)
+            for mark in self._skips.values()
         )
         return self.terms_for(self._keyring_id, b"", keys=keys)
 
@@ -149,9 +149,9 @@ class Recover(Ceremony):
         if holder and holder.identity != token.identity:
             raise tokens.impostor(holder.label)
 
-    def _floor(self, key_id: bytes) -> int:
-        key = self._disk.by_id.get(key_id) if self._disk else None
-        return key.floor if key else 0
+    def _floor(self, descriptor: Descriptor) -> int:
+        key = self._disk.by_id.get(descriptor.id) if self._disk else None
+        return max(key.floor if key else 0, descriptor.first_leaf)
 
     def _far_marks(self, token: Token, share_set: ShareSet) -> list[tuple[Mark, int]]:
         """Each of its marks that nothing else comes near, with the highest leaf that something else shows."""
@@ -166,8 +166,8 @@ class Recover(Ceremony):
         others += [*self._skips.values(), *(line.handover.keys if line.handover else ())]
         found = []
         for mark in token.info.keys:
-            seen = (other.mark for other in others if other.descriptor == mark.descriptor)
-            floor = max(self._floor(mark.descriptor.id), max(seen, default=0))
+            seen = (other.mark for other in others if other.descriptor.id == mark.descriptor.id)
+            floor = max(self._floor(mark.descriptor), max(seen, default=0))
             if leases.is_far_ahead(Key(mark.descriptor, "", floor), mark.mark):
                 found.append((mark, floor))
         return found

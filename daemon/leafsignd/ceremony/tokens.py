@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 from leafsign_core.admin import Arrival
 from leafsign_core.custody import ShareRecord, unseal_share
 from leafsign_core.errors import TokenError
-from leafsign_core.keyring import ShareSet, commitment, short
+from leafsign_core.keyring import Descriptor, ShareSet, commitment, room_for, short
 from leafsign_core.link import messages as m
 from leafsign_core.memory import Secret
 from leafsign_core.text import quoted
-from leafsignd.keyring import Key
+from leafsignd.keyring import Key, require_genuine_key
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,18 @@ class Token:
             )
 
     def require_room_for(self, keys: Iterable[Key]) -> None:
-        self.require_room(
-            keys=len({*(key.id for key in keys), *(mark.descriptor.id for mark in self.info.keys)})
-        )
+        descriptors = [key.descriptor for key in keys]
+        self.require_able_to_read(descriptors)
+        self.require_room(keys=room_for((*descriptors, *(mark.descriptor for mark in self.info.keys))))
+
+    def require_able_to_read(self, descriptors: Iterable[Descriptor]) -> None:
+        imported = next((each for each in descriptors if each.imported), None)
+        if imported and m.IMPORTED_KEYS not in self.choices.features:
+            raise TokenError(
+                f'{self} is too old for the imported key "{imported.name}"',
+                "upgrade its `leafsign-token`, and serve the same flash file",
+                code="token-too-old",
+            )
 
     def require_room(self, **needs: int) -> None:
         """Checked before the token, or any other, is changed."""
@@ -119,6 +128,8 @@ def require_genuine(token: Token, keyring: bytes) -> None:
             )
     if not info.is_genuine(token.identity):
         raise impostor(info.shown.holder.label)
+    for mark in info.keys:
+        require_genuine_key(mark.descriptor, info.shown.share_set.keyring)
     in_force, handover = info.in_force and info.in_force.share_set, info.handover
     if (
         in_force

@@ -11,7 +11,7 @@ from leafsign_core.storage import Damaged, Folder
 from leafsignd.keyring import Key, Keyring
 
 KEYRING = "keyring"
-VERSION = 3
+VERSION = 4
 _RECOVER = "run `leafsign recover` with a quorum of tokens; never copy an older file into place"
 
 

@@ -126,4 +126,5 @@ def _key(service: Service, key: Key) -> dict[str, object]:
         "lease_remaining": in_lease,
         "key_remaining": in_key,
         "next_leaf": key.floor,
+        "imported_at_leaf": key.descriptor.first_leaf if key.descriptor.imported else None,
     }

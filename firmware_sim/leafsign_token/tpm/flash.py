@@ -28,7 +28,7 @@ from leafsign_core import codec
 from leafsign_core.errors import BadInput
 from leafsign_core.link import messages as m
 from leafsign_core.storage import Folder
-from leafsign_token.flash import ANCHORED_VERSION, Contents, Flash, PinKey, Stretch, plain
+from leafsign_token.flash import ANCHORED_VERSION, ANCHORED_VERSIONS, Contents, Flash, PinKey, Stretch, plain
 from leafsign_token.tpm import errors
 from leafsign_token.tpm.access import Tpm
 from leafsign_token.tpm.connection import Connection, Sealed
@@ -105,7 +105,7 @@ class AnchoredFlash(Flash):
     def reload(self) -> None:
         with self._reading():
             version, body = self._load()
-            states = self._decrypt(body) if version == ANCHORED_VERSION else (State(plain(version, body)),)
+            states = self._decrypt(body) if version in ANCHORED_VERSIONS else (State(plain(version, body)),)
         self._run(lambda indexes: self._resume(indexes, states, version), states[0])
 
     def read_back(self) -> None:
@@ -169,7 +169,7 @@ class AnchoredFlash(Flash):
         elif not state.value and state.contents.info != m.Info():
             indexes.require_room()
             self._commit(indexes, state, None)
-        elif version != ANCHORED_VERSION:
+        elif version not in ANCHORED_VERSIONS:
             indexes.require_room()
             self._settle(indexes, state)
 
