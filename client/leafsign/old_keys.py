@@ -147,7 +147,13 @@ def _botan(fields: _Fields) -> OldKey:
 
 def _bouncy_castle_tree(fields: _Fields) -> OldKey:
     _need(fields.number() == 0)
-    level, I, q, end, seed = fields.level(), fields.take(16), fields.number(), fields.number(), fields.counted().rest
+    level, I, q, end, seed = (
+        fields.level(),
+        fields.take(16),
+        fields.number(),
+        fields.number(),
+        fields.counted().rest,
+    )
     if len(seed) != level.n:
         raise _cannot(f"a Bouncy Castle key with a secret of {len(seed)} bytes for a hash of {level.n}")
     if end != level.leaves:
@@ -245,7 +251,9 @@ def read(data: bytes, public: PublicKey) -> OldKey:
     if key is None:
         raise BadInput(f"it is a {found[0].tool} key, but not the one of that public key", "check both files")
     if len({level.hash for level in key.params.levels}) > 1:
-        raise BadInput("its levels use different hashes, and a leafsign key has one", "keep it in its own tool")
+        raise BadInput(
+            "its levels use different hashes, and a leafsign key has one", "keep it in its own tool"
+        )
     if (key.params.top, len(key.params.levels)) != (public.top.level, public.levels):
         raise BadInput(
             f"its levels are {key.params}, but the public key has {public.levels} with {public.top.level} on top",
@@ -256,7 +264,9 @@ def read(data: bytes, public: PublicKey) -> OldKey:
 
 def _unknown(data: bytes) -> BadInput:
     if len(data) >= 48 and set(data[:48]) == {0xFF}:
-        return BadInput("its own tool has erased it, because it has no leaves left", "there is nothing to import")
+        return BadInput(
+            "its own tool has erased it, because it has no leaves left", "there is nothing to import"
+        )
     try:
         keys.decode(data)
     except BadInput:

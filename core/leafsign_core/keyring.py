@@ -72,7 +72,7 @@ class Descriptor:
     levels: str
     format: str
     salt: bytes
-    imported: Imported | None = codec.optional(None)
+    imported: Imported | None = codec.optional(None)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         check_key_name(self.name)
@@ -81,7 +81,9 @@ class Descriptor:
         if imported := self.imported:
             top = self.params.top
             ensure(len(imported.root) == top.n and imported.first_leaf < top.leaves, "descriptor")
-            ensure((len(imported.wrapped), len(imported.signature)) in ((0, 0), (top.n + 16, 64)), "descriptor")
+            ensure(
+                (len(imported.wrapped), len(imported.signature)) in ((0, 0), (top.n + 16, 64)), "descriptor"
+            )
 
     @cached_property
     def params(self) -> Params:
@@ -99,7 +101,9 @@ class Descriptor:
     def public_key(self) -> bytes:
         """The raw HSS form, of an imported key. For any other, only the master seed gives it."""
         assert self.imported
-        return PublicKey(len(self.params.levels), LmsKey(self.params.top, self.salt, self.imported.root)).encode()
+        return PublicKey(
+            len(self.params.levels), LmsKey(self.params.top, self.salt, self.imported.root)
+        ).encode()
 
     @property
     def first_leaf(self) -> int:

@@ -90,7 +90,10 @@ class Keyring:
     revoked: tuple[Revocation, ...] = ()
 
     def __post_init__(self) -> None:
-        ensure(room_for(key.descriptor for key in self.keys) <= MAX_KEYS, f"keyring: it has room for {MAX_KEYS} keys")
+        ensure(
+            room_for(key.descriptor for key in self.keys) <= MAX_KEYS,
+            f"keyring: it has room for {MAX_KEYS} keys",
+        )
 
     @cached_property
     def by_id(self) -> dict[bytes, Key]:

@@ -12,7 +12,7 @@ from hashlib import sha256
 
 from leafsign.ceremony.approval import Intent
 from leafsign.ceremony.participant import Participant, Slot
-from leafsign_core.admin import Answer, Arrival, Opening, seal_backup
+from leafsign_core.admin import Answer, Arrival, Opening, seal_secrets
 from leafsign_core.errors import LeafsignError, TokenError
 from leafsign_core.link import messages as m
 from leafsign_core.storage import Folder
@@ -121,6 +121,9 @@ class _Ports:
         self.last = token
         return token.converse()
 
+    def features(self, token, talk):
+        return talk, talk.ask(m.ListFeatures(), m.Features).names
+
 
 class Socket:
     """A signer's admin socket, as one Unix user has it. A ceremony is built and committed at once."""
@@ -171,7 +174,7 @@ class Signer:
 
     def open(self, proposal, backup=(), caller=CALLER):
         with self.service.guard():
-            sealed = seal_backup(self.admin.backup_key(caller), backup) if backup else b""
+            sealed = seal_secrets(self.admin.backup_key(caller), backup) if backup else b""
             return inside(self.service.open_ceremony(Opening(proposal, sealed), caller))
 
     def cancel(self):
@@ -181,7 +184,10 @@ class Signer:
         """One visit, by a holder who approves anything. It pauses whenever a token's reply is on the way."""
         socket, talk = Socket(self, caller), token.converse()
         step = socket.arrive(
-            ceremony.id, Arrival(talk.identity_key, **{"new": False, **choices}).with_code(code)
+            ceremony.id,
+            Arrival(talk.identity_key, **{"new": False, "features": Session.features, **choices}).with_code(
+                code
+            ),
         )
         while step.action != "done":
             packet = b""

@@ -42,9 +42,15 @@ class _Import(Command):
 @click.argument("name")
 @click.option("--private-key", required=True, metavar="FILE", help="The old tool's newest key file.")
 @click.option("--public-key", required=True, metavar="FILE", help="The key that the devices have.")
-@click.option("--next-leaf", type=click.IntRange(0), metavar="N", help="Start at this top-tree leaf, if that is later.")
-@click.option("--seen", multiple=True, metavar="FILE", help="Released signatures, to start beyond. Takes several.")
-@click.option("--preset", type=click.Choice(list(PRESETS), False), help="The boot loader that the key is for.")
+@click.option(
+    "--next-leaf", type=click.IntRange(0), metavar="N", help="Start at this top-tree leaf, if that is later."
+)
+@click.option(
+    "--seen", multiple=True, metavar="FILE", help="Released signatures, to start beyond. Takes several."
+)
+@click.option(
+    "--preset", type=click.Choice(list(PRESETS), False), help="The boot loader that the key is for."
+)
 @token_options()
 def import_key(
     presenter: Presenter,
@@ -70,7 +76,9 @@ def import_key(
     form, released = _format(old, preset), {path: _signatures_in(path) for path in seen}
     _first_leaf(old, {}, next_leaf)  # Building may take hours, so whatever can fail does so first.
     if not (status := daemon.admin().json("GET", "/v1/status"))["keyring"]:
-        raise Locked(status["problem"] or "there is no keyring yet", "run `leafsign init` or `leafsign recover`")
+        raise Locked(
+            status["problem"] or "there is no keyring yet", "run `leafsign init` or `leafsign recover`"
+        )
     with contextlib.closing(Terminal(prompts=False)) as terminal:
         tree = Tree.build(old.params.top, old.I, old.seed, progress=partial(terminal.building, name))
     if tree.root != public.top.root:
@@ -80,7 +88,9 @@ def import_key(
     first = _first_leaf(old, released, next_leaf)
     note(f"read a {old.tool} key; by its file, the first untouched top-tree leaf is {old.next_leaf:,}")
     _warn_if_behind(old, released, private_key)
-    descriptor = Descriptor(name, old.params.top.hash.name, str(old.params), form, old.I, Imported(tree.root, first))
+    descriptor = Descriptor(
+        name, old.params.top.hash.name, str(old.params), form, old.I, Imported(tree.root, first)
+    )
     view = presenter.open(Proposal("key import", imported=descriptor), (old.seed, tree.cache))
     _warn_if_changed(private_key, data)
     if view.state == "open":
@@ -130,7 +140,8 @@ def _first_leaf(old: OldKey, released: Seen, next_leaf: int | None) -> int:
     least, leaves = max((old.next_leaf, *beyond)), old.params.top.leaves
     if least >= leaves:
         raise KeyExhausted(
-            f"the old tool has touched all {leaves:,} top-tree leaves of this key", "there is nothing to import"
+            f"the old tool has touched all {leaves:,} top-tree leaves of this key",
+            "there is nothing to import",
         )
     if next_leaf is not None and not least <= next_leaf < leaves:
         raise BadInput(
@@ -146,7 +157,9 @@ def _warn_if_behind(old: OldKey, released: Seen, path: str) -> None:
         warn(old.doubt)
     numbers = [(each.number, file) for file, found in released.items() for each in found]
     if numbers and (latest := max(numbers))[0] >= old.used:
-        warn(f"THE KEY FILE IS BEHIND: {latest[1]} is signature {latest[0] + 1:,}, and {path} counts only {old.used:,}")
+        warn(
+            f"THE KEY FILE IS BEHIND: {latest[1]} is signature {latest[0] + 1:,}, and {path} counts only {old.used:,}"
+        )
         warn(
             "so this is an old copy, or its counter was not saved. If it has signed since, a leaf has signed "
             "twice. Find the newest copy, or raise --next-leaf well beyond every signature that may exist"
@@ -156,4 +169,6 @@ def _warn_if_behind(old: OldKey, released: Seen, path: str) -> None:
 def _warn_if_changed(path: str, data: bytes) -> None:
     with contextlib.suppress(LeafsignError):
         if path != "-" and os.path.isfile(path) and read_file(path) != data:
-            warn(f"{path} HAS CHANGED since it was read: stop the old tool, and repeat this command before any unlock")
+            warn(
+                f"{path} HAS CHANGED since it was read: stop the old tool, and repeat this command before any unlock"
+            )

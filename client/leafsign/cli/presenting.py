@@ -40,7 +40,10 @@ class Presenter:
         outcome.report(self.open(proposal, secrets), as_json=self.as_json)
 
     def open(
-        self, proposal: Proposal, secrets: Sequence[bytes] = (), collect: Callable[[bytes], None] | None = None
+        self,
+        proposal: Proposal,
+        secrets: Sequence[bytes] = (),
+        collect: Callable[[bytes], None] | None = None,
     ) -> View:
         return self._take_part(
             replace(self.intent, proposal=proposal), lambda each: each.open(secrets), collect

@@ -127,7 +127,9 @@ def _is_leased(info: m.Info, terms: Terms, wanted: m.Wanted) -> bool:
     key = terms.key(wanted.descriptor.id)
     if key is None or wanted.size > key.leaves:
         return False
-    if wanted.descriptor.proposed != key.descriptor.proposed or not wanted.descriptor.is_genuine(terms.keyring):
+    if wanted.descriptor.proposed != key.descriptor.proposed or not wanted.descriptor.is_genuine(
+        terms.keyring
+    ):
         return False
     if terms.purpose in ("key create", "key import"):
         return wanted.floor == key.floor

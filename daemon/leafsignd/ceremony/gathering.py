@@ -218,7 +218,9 @@ class Gathering(Ceremony):
     def _with_word_of(self, token: Token, heard: _Heard) -> _Heard:
         disk = self.keyring.by_id
         new = {
-            mark.descriptor.id: Mark(mark.descriptor, max(mark.first_free(self.nonce), mark.descriptor.first_leaf))
+            mark.descriptor.id: Mark(
+                mark.descriptor, max(mark.first_free(self.nonce), mark.descriptor.first_leaf)
+            )
             for mark in token.info.keys
             if (key := disk.get(mark.descriptor.id)) is None or (key.draft and mark.mark)
         }
@@ -227,7 +229,9 @@ class Gathering(Ceremony):
             keys=heard.keys | {key_id: mark for key_id, mark in new.items() if key_id not in heard.keys},
             skips=dict(heard.skips),
         )
-        descriptors = [each.descriptor for each in self.keyring.keys] + [each.descriptor for each in heard.keys.values()]
+        descriptors = [each.descriptor for each in self.keyring.keys] + [
+            each.descriptor for each in heard.keys.values()
+        ]
         if new and room_for(descriptors) > self.room_for_keys:
             raise TokenError(
                 f"{token} knows more keys than there is room for", "leave it out", code="too-many-keys"

@@ -32,7 +32,9 @@ class ImportKey(Quorum):
 
     ACT = "to store the key"
 
-    def __init__(self, context: Context, proposal: Proposal, opener: Caller, secrets: Sequence[bytes]) -> None:
+    def __init__(
+        self, context: Context, proposal: Proposal, opener: Caller, secrets: Sequence[bytes]
+    ) -> None:
         super().__init__(context, proposal, opener)
         wanted = proposal.imported
         if wanted is None or wanted.imported is None or wanted != wanted.proposed:
@@ -41,7 +43,9 @@ class ImportKey(Quorum):
         self._seed, self._nodes = Secret.of(secrets[0]), secrets[1]
         self._key = Key(wanted, wanted.name, wanted.first_leaf, top=wanted.salt + wanted.imported.root)
         try:
-            Tree.from_cache(wanted.params.top, wanted.salt, self._seed.view, self._nodes, wanted.imported.root).check_seed()
+            Tree.from_cache(
+                wanted.params.top, wanted.salt, self._seed.view, self._nodes, wanted.imported.root
+            ).check_seed()
         except (BadInput, DaemonError):
             raise BadInput("the private key does not give the public key", "check both files") from None
         self._require_one_counter()
@@ -70,8 +74,14 @@ class ImportKey(Quorum):
         ours = self._key.descriptor
         for key in self.known().keys:
             theirs = key.descriptor
-            I = self.master.identifier(theirs) if self.master else theirs.salt if theirs.imported else key.top[:16]
-            if I == ours.salt and _choices(theirs) != _choices(ours):
+            I = (
+                self.master.identifier(theirs)
+                if self.master
+                else theirs.salt
+                if theirs.imported
+                else key.top[:16]
+            )
+            if ours.salt == I and _choices(theirs) != _choices(ours):
                 raise BadInput(
                     f'this key, or one with the same identifier, is in the keyring already, as "{theirs.name}" '
                     f"({theirs.levels}, {theirs.hash}, {theirs.format} format)",

@@ -74,7 +74,8 @@ class Master:
             self._wrapper(descriptor).decrypt_into(descriptor.imported.wrapped, None, seed.view)
         except InvalidTag:
             raise DaemonError(
-                f'the secret of key "{descriptor.name}" does not unwrap', "run `leafsign recover` in an empty folder"
+                f'the secret of key "{descriptor.name}" does not unwrap',
+                "run `leafsign recover` in an empty folder",
             ) from None
         return I, seed
 
