@@ -13,7 +13,7 @@ from leafsign_core.errors import BadInput
 from leafsign_core.lms.hss import PublicKey
 from leafsign_core.lms.params import LEVELS, MAX_LEVELS, Level, Params
 
-_BOTAN_OID = der.oid("1.3.6.1.4.1.25258.3.13")
+_BOTAN_OIDS = der.oid("1.3.6.1.4.1.25258.1.13"), der.oid("1.3.6.1.4.1.25258.3.13")
 _FORMS = "leafsign reads the key files of hash-sigs, wolfBoot, pyhsslms, SPSDK, Bouncy Castle and Botan"
 _NEVER_SAVED = (
     "this file's counter is 0, and SPSDK never saves it: each run signs with leaf 0. If that signed two "
@@ -99,7 +99,7 @@ def _hash_sigs(fields: _Fields) -> OldKey:
 
     middle = from_master(0, seed)
     key = _counted(tool, levels, from_master(2, middle)[:16], from_master(1, middle), used)
-    return replace(key, other_derivation="a hash-sigs build with SECRET_METHOD 0 or 1")
+    return replace(key, other_derivation="a hash-sigs build with SECRET_METHOD 1")
 
 
 def _pyhsslms_tree(fields: _Fields) -> tuple[Level, bytes, bytes, int]:
@@ -118,7 +118,8 @@ def _pyhsslms(fields: _Fields) -> OldKey:
         signed = max(0, params.capacity - remaining)
         # Each run of that version began a lower tree of its own, so every earlier one counts as full.
         q = max(q, -(-signed // params.per_leaf))
-        return OldKey("pyhsslms", params, I, seed, q * params.per_leaf, q)
+        other = "pyhsslms before version 2, which numbers its hash chains from 1"
+        return OldKey("pyhsslms", params, I, seed, q * params.per_leaf, q, other_derivation=other)
     trees = [_pyhsslms_tree(fields.counted())]
     while len(trees) < count:
         fields.counted()  # The parent's signature.
@@ -181,7 +182,7 @@ def _a_shard() -> BadInput:
 
 def _cannot(what: str) -> BadInput:
     return BadInput(
-        f"it is {what}, whose derivation leafsign cannot continue",
+        f"it is {what}; leafsign cannot continue that derivation",
         "leafsign derives one-time keys as RFC 8554's Appendix A does; keep this key in its own tool",
         code="other-derivation",
     )
@@ -227,7 +228,7 @@ def _in_pkcs8(block: bytes) -> Iterator[bytes]:
             if first.tag != der.INTEGER or not rest:
                 return
             algorithm = second.fields(1)[0].raw() if second.tag == der.SEQUENCE else b""
-            key = rest[0].value(der.OCTETS) if algorithm in (x509.HSS_OID, _BOTAN_OID) else None
+            key = rest[0].value(der.OCTETS) if algorithm in (x509.HSS_OID, *_BOTAN_OIDS) else None
             inner = der.parse(key).value(der.OCTETS) if key and key[0] == der.OCTETS else key
     except BadInput:
         return

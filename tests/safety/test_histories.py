@@ -6,7 +6,7 @@ import pytest
 
 from leafsign.ceremony.approval import Approver
 from leafsign_core import custody, storage
-from leafsign_core.keyring import Mark
+from leafsign_core.keyring import Descriptor, Mark
 from leafsign_core.link import consent
 from leafsign_core.link.messages import Info
 from leafsignd import leases
@@ -34,6 +34,15 @@ def test_the_same_in_20_000_histories(part):
     assert totals["steps"] >= 15 * totals["histories"] and totals["reshares to a minority"]
 
 
+@pytest.mark.parametrize(
+    "seeds", [range(40), pytest.param(range(40, 1040), marks=pytest.mark.long, id="long")]
+)
+def test_the_same_with_a_key_that_is_imported_again_and_again(seeds):
+    totals = explore(seeds, imports=8)
+    print(dict(totals))
+    assert totals["imports"] > len(seeds) / 2
+
+
 def finds(fault, *steps, **options):
     with pytest.raises(fault):
         explore(range(300), liveness=False, only=steps, **options)
@@ -47,6 +56,18 @@ def test_machine_finds_a_reuse_when_marks_are_ignored(monkeypatch):
 def test_machine_finds_a_reuse_when_the_flush_is_removed(monkeypatch):
     monkeypatch.setattr(storage.Folder, "_flush_names", lambda self: None)
     finds(Reuse, "unlock", "crash", "wipe")
+
+
+def test_machine_finds_a_reuse_when_the_first_leaf_of_an_import_is_ignored(monkeypatch):
+    monkeypatch.setattr(Descriptor, "first_leaf", 0)
+    monkeypatch.setattr(
+        Descriptor, "proposed", property(lambda self: replace(self, imported=bare(self.imported)))
+    )
+    finds(Reuse, "import", imports=1)
+
+
+def bare(imported):
+    return imported and replace(imported, wrapped=b"", signature=b"")
 
 
 def test_machine_finds_a_reuse_when_a_share_is_not_bound_to_its_token(monkeypatch):

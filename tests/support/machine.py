@@ -46,7 +46,7 @@ def _initialised(threshold, shares, levels):
 
 
 class History:
-    def __init__(self, seed, totals, minorities):
+    def __init__(self, seed, totals, minorities, imports):
         self.chance, self.totals = random.Random(seed), totals
         self.minority = self.chance.random() < minorities
         self.quorums = MINORITIES if self.minority else MAJORITIES
@@ -54,12 +54,14 @@ class History:
         tokens, signers = _initialised(*quorum, self.levels)
         self.world = World(image=(tokens, signers[: 1 if self.minority else 2]))
         self.adversary = Adversary(self.world, self.world.tokens[0] if quorum[0] > 1 else None)
+        self.steps = STEPS + imports * [History.import_a_key_under_any_name]
+        self.world.old_tool_signs(0, 1, 2)
         self.backups, self.paused, self.marks = [None, *signers], [], {}
         self.explained = 0  # The highest floor of the key "default" that any signer's log would show.
 
     def run(self, steps, *, liveness=True, only=()):
         """`only` has words, one of which must be in a step's name."""
-        allowed = [each for each in STEPS if not only or any(word in each.__name__ for word in only)]
+        allowed = [each for each in self.steps if not only or any(word in each.__name__ for word in only)]
         for _ in range(steps):
             self.chance.choice(allowed)(self)
             self.check(liveness)
@@ -198,6 +200,14 @@ class History:
             self.make_way(signer)
             signer.create("second", self.some_tokens(), lenient=True)
 
+    def import_a_key_under_any_name(self):
+        with self.turn() as signer:
+            self.make_way(signer)
+            name, first_leaf = self.chance.choice(["rom", "rom", "boot"]), self.chance.choice([3, 3, 4, 9])
+            self.count("imports", signer.import_key(name, self.some_tokens(), first_leaf, lenient=True))
+            signer.unlock(self.some_tokens(), 2, lenient=True)
+            self.sign_some(signer)
+
     def a_new_set(self):
         threshold, shares = self.chance.choice(self.quorums)
         tokens = [each for each in self.usable_tokens() if threshold > 1 or each is not self.adversary.token]
@@ -335,12 +345,15 @@ class History:
                 self.totals["attacks"] += 1
 
 
-def explore(seeds, minorities=0.3, **options):
-    """One history for each seed, of 11 to 20 steps. The seed fixes the steps; keys and nonces are fresh."""
+def explore(seeds, minorities=0.3, imports=0, **options):
+    """One history for each seed, of 11 to 20 steps. The seed fixes the steps; keys and nonces are fresh.
+
+    `imports` is the weight of a step that imports a key.
+    """
     totals, references = collections.Counter(), ByReference()
     with quick_crypto():
         for seed in seeds:
-            history = History(seed, totals, minorities)
+            history = History(seed, totals, minorities, imports)
             references.records.clear()
             with references.in_use():
                 try:

@@ -133,11 +133,11 @@ class History:
     def copy(self):
         return History(self.public_key, self.signed)
 
-    def sign(self, site):
+    def sign(self, site, key="default"):
         """Returns the top-tree leaf, which has signed nothing else."""
-        assert site.client.public_key() == self.public_key
+        assert site.client.public_key(key) == self.public_key
         message = b"release %d" % len(self.signed)
-        self.signed.append((message, site.client.sign(message)))
+        self.signed.append((message, site.client.sign(message, key)))
         leafsign.verify(self.public_key, *self.signed[-1])
         checker = Checker()
         return [checker.add(self.public_key, *each) for each in self.signed][-1][0]

@@ -14,7 +14,10 @@ from leafsign.ceremony.approval import Intent
 from leafsign.ceremony.participant import Participant, Slot
 from leafsign_core.admin import Answer, Arrival, Opening, seal_secrets
 from leafsign_core.errors import LeafsignError, TokenError
+from leafsign_core.keyring import Descriptor, Imported
 from leafsign_core.link import messages as m
+from leafsign_core.lms.params import Params
+from leafsign_core.lms.tree import Tree
 from leafsign_core.storage import Folder
 from leafsign_core.terms import NewKey, NewSet, Proposal
 from leafsign_token.flash import Flash
@@ -33,6 +36,13 @@ from support.person import Nobody
 CALLER = Caller(0)
 CONFIG = Config(limits=Limits(audit_file_bytes=256 << 10))
 PIN = "1234"
+OLD_SEED = bytes(range(100, 124))
+
+
+@functools.cache
+def old_tree(seed=OLD_SEED):
+    """The key of another tool."""
+    return Tree.build(Params.parse("5/2", "sha256-192").top, b"I of an old tool", seed)
 
 
 class _OnDemand(Future):
@@ -237,6 +247,12 @@ class Signer:
         proposal = Proposal("key create", new_key=NewKey(name, "sha256-192", levels, "hss"))
         return self.command(proposal, tokens, **options)
 
+    def import_key(self, name, tokens, first_leaf=3, seed=OLD_SEED, tree=None, **options):
+        tree = tree or old_tree()
+        descriptor = Descriptor(name, "sha256-192", "5/2", "hss", tree.I, Imported(tree.root, first_leaf))
+        proposal = Proposal("key import", imported=descriptor)
+        return self.command(proposal, tokens, backup=(seed, tree.cache), **options)
+
     def key(self, name="default"):
         return self.service.stored.require().named(name)
 
@@ -278,6 +294,9 @@ class World:
         )
         assert self.signer.command(proposal, self.tokens[:shares]).state == "done"
         return self
+
+    def old_tool_signs(self, *leaves):
+        self.checker.signed |= {(old_tree().I, q): "the old tool's" for q in leaves}
 
     def blackout(self, seed):
         """Every machine loses power at once, and comes back."""

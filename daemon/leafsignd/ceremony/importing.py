@@ -58,7 +58,7 @@ class ImportKey(Quorum):
 
     def _require_a_rise(self, known: Key) -> None:
         if known.floor >= self._key.floor:
-            raise _already(known.name, known.floor)
+            raise self._already(known.descriptor, known.floor)
         if known.id in self.context.unlocked:
             raise BadInput(
                 f'key "{known.name}" is unlocked, and its lease may hold leaves that the old tool has used',
@@ -85,10 +85,22 @@ class ImportKey(Quorum):
                 raise BadInput(
                     f'this key, or one with the same identifier, is in the keyring already, as "{theirs.name}" '
                     f"({theirs.levels}, {theirs.hash}, {theirs.format} format)",
-                    f"sign with that one: `leafsign unlock --key {key.name}`; "
+                    f"{self._how_to_sign_with(theirs)}; "
                     "to raise its next leaf, repeat the import with its name and preset",
                     code="key-exists",
                 )
+
+    def _how_to_sign_with(self, key: Descriptor) -> str:
+        if known := self.keyring.by_id.get(key.id):
+            return f"to sign with it, run `leafsign unlock --key {known.name}`"
+        return "to sign with it on this signer, run `leafsign recover`, then `leafsign unlock`"
+
+    def _already(self, key: Descriptor, leaf: int, where: str = "") -> BadInput:
+        return BadInput(
+            f'this key has been imported already, as "{key.name}", and its next leaf{where} is {leaf:,}',
+            f"it keeps that one counter: {self._how_to_sign_with(key)}, and destroy the old private key file",
+            code="key-exists",
+        )
 
     def particulars(self) -> dict[str, Any]:
         return {"keys": (KeyTerms(self._key.descriptor, self._key.name, self._key.floor),)}
@@ -101,7 +113,7 @@ class ImportKey(Quorum):
         tokens.require_genuine(token, self.keyring.share_set.keyring)
         for mark in token.info.keys:
             if mark.descriptor.id == self._key.id and mark.mark > self._key.floor:
-                raise _already(mark.descriptor.name, mark.mark, f" on {token}")
+                raise self._already(mark.descriptor, mark.mark, f" on {token}")
         super().look(token)
 
     def check(self, token: Token, record: ShareRecord) -> None:
@@ -140,11 +152,3 @@ class ImportKey(Quorum):
 
 def _choices(key: Descriptor) -> tuple[object, ...]:
     return key.id, key.name, key.levels, key.format
-
-
-def _already(name: str, leaf: int, where: str = "") -> BadInput:
-    return BadInput(
-        f'this key has been imported already, as "{name}", and its next leaf{where} is {leaf:,}',
-        f"it keeps that one counter: run `leafsign unlock --key {name}`, and destroy the old private key file",
-        code="key-exists",
-    )
