@@ -41,6 +41,25 @@ def level_of(case):
     return Level(FAMILIES[family.lower().replace("_", "-")], int(h), int(case["lmots"][-1]))
 
 
+def nist_cases(mode):
+    """Each case of NIST's `sigver` or `keygen` set, joined with its group's fields and its answer."""
+    asked, answered = (vectors(f"nist/lms_{mode}_{part}.json")["testGroups"] for part in ("test", "expected"))
+    answers = {test["tcId"]: test for group in answered for test in group["tests"]}
+    return [
+        group | test | answers[test["tcId"]] | {"lms": group["lmsMode"], "lmots": group["lmOtsMode"]}
+        for group in asked
+        for test in group["tests"]
+    ]
+
+
+def is_valid(kernel, bare_key, message, bare_signature):
+    try:
+        hss.verify(u32(1) + bare_key, message, u32(0) + bare_signature, kernel=kernel)
+    except InvalidSignature:
+        return False
+    return True
+
+
 def seeded_signatures():
     """Every bare LMS signature whose SEED is known, each as an ACVP signing case."""
     found = [case for family in FAMILIES for case in cases(f"acvp/kat-siggen-{family}")]
@@ -98,13 +117,7 @@ def test_hss_signatures_verify_and_encode_as_they_were_read(kernel, name):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_acvp_verdicts(kernel, family):
     def verdict(case):
-        try:
-            hss.verify(
-                u32(1) + case["public_key"], case["message"], u32(0) + case["signature"], kernel=kernel
-            )
-        except InvalidSignature:
-            return False
-        return True
+        return is_valid(kernel, case["public_key"], case["message"], case["signature"])
 
     found = cases(f"acvp/kat-sigver-{family}") + cases(f"acvp/kat-siggen-{family}")
     assert len(found) == 100
@@ -146,3 +159,41 @@ def test_narrow_trees_of_height_10():
 @pytest.mark.parametrize("h", HEIGHTS, ids="H{:02}".format)
 def test_whole_trees(kernel, h, family):
     assert len(check_whole_trees(kernel, lambda each: (each.h, each.hash) == (h, FAMILIES[family]))) == 4
+
+
+def test_nist_verdicts(kernel):
+    def verdict(case):
+        return is_valid(
+            kernel, *(bytes.fromhex(case[each]) for each in ("publicKey", "message", "signature"))
+        )
+
+    found = nist_cases("sigver")
+    assert len(found) == 320 and {level_of(case) for case in found} == set(LEVELS.values())
+    assert [case["tcId"] for case in found if verdict(case) != case["testPassed"]] == []
+
+
+def check_nist_keys(kernel, wanted):
+    """Build each of NIST's keys of a `wanted` level. Returns how many there were."""
+    found = [case for case in nist_cases("keygen") if wanted(level_of(case))]
+    for case in found:
+        tree = Tree.build(
+            level_of(case), bytes.fromhex(case["i"]), bytes.fromhex(case["seed"]), kernel=kernel
+        )
+        assert tree.public_key == bytes.fromhex(case["publicKey"]), case["tcId"]
+    return len(found)
+
+
+def test_nist_keys_of_height_5():
+    assert check_nist_keys(active(), lambda each: each.h == 5) == 80
+
+
+def test_narrow_nist_keys_of_height_10():
+    assert check_nist_keys(active(), lambda each: each.h == 10 and each.w <= 2) == 32
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("h", HEIGHTS, ids="H{:02}".format)
+def test_nist_keys(kernel, h, family):
+    count = {5: 20, 10: 16, 15: 12, 20: 8, 25: 4}[h]
+    assert check_nist_keys(kernel, lambda each: (each.h, each.hash) == (h, FAMILIES[family])) == count
