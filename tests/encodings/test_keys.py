@@ -10,7 +10,7 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ed25519
 
-from leafsign_core.encodings import armor, keys
+from leafsign_core.encodings import armor, keys, x509
 from leafsign_core.errors import BadInput
 from leafsign_core.lms.params import LEVELS
 from support.outside import tool
@@ -23,6 +23,25 @@ def test_every_form_of_every_parameter_set_reads_back():
             key = count.to_bytes(4) + lms_code.to_bytes(4) + ots_code.to_bytes(4) + rest
             for form in set(keys.FORMATS) - ({"lms"} if count > 1 else set()):
                 assert keys.decode(keys.encode(key, form, "boot")) == key
+
+
+def as_caliptra_saves(bare):
+    return armor.pem("PUBLIC KEY", x509.key_info(bare))
+
+
+def test_a_bare_key_in_a_pem_file_is_read_as_one_level():
+    for (lms_code, ots_code), level in LEVELS.items():
+        bare = lms_code.to_bytes(4) + ots_code.to_bytes(4) + bytes(range(16 + level.n))
+        assert keys.decode(as_caliptra_saves(bare)) == (1).to_bytes(4) + bare
+
+
+def test_the_commands_take_a_bare_key_in_a_pem_file(command, make_key, put):
+    key = make_key("5/4", "sha256-192")
+    public, image = put("pub.pem", as_caliptra_saves(key.public[4:])), put("image", b"header")
+    put("image.sig", key.sign(b"header", "lms"))
+    assert keys.fingerprint(key.public) in command("inspect", public).out
+    command("verify", image, "--public-key", public)
+    command("verify", put("image", b"other"), "--public-key", public, status=1)
 
 
 def test_a_multi_level_key_has_no_bare_form(make_key):
@@ -67,6 +86,8 @@ def test_a_bad_key_says_why(key, other_key):
         "empty": b"",
         "cut short by 3": key.public[:-3],
         "1 trailing": key.public + b"\n",
+        "cut short by 4": as_caliptra_saves(key.public[4:-4]),
+        "4 trailing": as_caliptra_saves(key.public[4:] + bytes(4)),
         "no matching END": pem(key.public)[:-30].encode(),
         "2 different keys": (pem(key.public) + pem(other_key.public)).encode(),
         "private key": armor.pem("PRIVATE KEY", b"secret"),

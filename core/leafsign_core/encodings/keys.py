@@ -128,6 +128,12 @@ def _is_cbor_map(data: bytes) -> bool:
     return b"\xa0" <= data[:1] <= b"\xbf"
 
 
+def _is_bare(key: bytes) -> bool:
+    """Whether a raw key is meant as LMS rather than HSS, though it may be damaged."""
+    level = _level_at(key, 0)
+    return level is not None and (len(key) == level.public_key_size or not _level_at(key, 4))
+
+
 def read(block: bytes) -> tuple[str, bytes | None]:
     """One binary object's form, and its HSS key, or None for a key of another algorithm."""
     key: bytes | None
@@ -138,11 +144,13 @@ def read(block: bytes) -> tuple[str, bytes | None]:
             form, key = document.form, document.key
         else:
             form, key = "der", x509.read_key_info(node)
+            if key and _is_bare(key):  # Caliptra's PEM files leave out the count of levels.
+                key = ONE_LEVEL + key
     elif _is_cbor_map(block):
         from leafsign_core.encodings import cose
 
         form, key = "cose", cose.read_key(block)
-    elif (level := _level_at(block, 0)) and (len(block) == level.public_key_size or not _level_at(block, 4)):
+    elif _is_bare(block):
         form, key = "lms", ONE_LEVEL + block
     else:
         form, key = "hss", block
