@@ -29,7 +29,7 @@ def test_a_key_shows_one_fingerprint_in_every_form(inspect, make_key, form):
     assert (facts["kind"], facts["top_tree"], facts["fits_presets"]) == (
         "public key",
         "10/8",
-        ["wolfboot", "tf-m"],
+        ["wolfboot", "tf-m", "infineon"],
     )
     assert keys.fingerprint(public) in text
 
@@ -101,6 +101,9 @@ def test_params_gives_the_sizes_that_boot_loaders_expect(command):
         "tf-m": (56, 1452, 1024),
         "caliptra": (48, 1620, 2**15),
         "single-tree": (52, 1744, 2**20),
+        "aspeed": (48, 1620, 2**15),
+        "infineon": (56, 1452, 1024),
+        "nxp-ahab": (56, 2668, 2**15),
     }
     assert all(row["unlocks"] * row["signatures_per_unlock"] == row["capacity"] for row in rows)
     assert all(row["build_seconds"] > 0 for row in rows)
