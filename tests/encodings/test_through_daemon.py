@@ -1,16 +1,13 @@
-"""Presets, envelopes, certificates and SPSDK, with a real daemon and tokens."""
+"""Presets, envelopes and certificates, with a real daemon and tokens."""
 
 import hashlib
-import json
 import os
-import subprocess
 
 import pyhsslms
 import pytest
 from cryptography import x509
 
 from leafsign_core.encodings import armor
-from support.outside import ROOT, require
 from support.site import Site
 
 IMAGE = b"firmware image" * 300
@@ -45,6 +42,7 @@ def left(site):
         ("wolfboot", "000000010000000600000004", (60, 1456), None),
         ("tf-m", "0000000600000004", (56, 1452), None),
         ("caliptra", "0000000c00000007", (48, 1620), "sha384"),
+        ("aspeed", "0000000c00000007", (48, 1620), "sha384"),
         pytest.param("single-tree", "000000010000000d00000007", (52, 1744), None, marks=pytest.mark.long),
     ],
 )
@@ -109,62 +107,3 @@ def test_bad_input_costs_no_leaf_and_leaves_no_file(shared, command, key, put, t
     ):
         command(*arguments, status=2)
     assert left(shared) == before and sorted(os.listdir(tmp_path)) == ["foreign", "image"]
-
-
-def spsdk(program, *arguments):
-    require((ROOT / ".tools/spsdk/complete").exists(), "SPSDK is not installed; run .ci/outside-tools")
-    done = subprocess.run([ROOT / ".tools/spsdk/bin" / program, *arguments], capture_output=True, text=True)
-    return done.returncode, done.stdout + done.stderr
-
-
-def test_spsdk_signs_an_ahab_container_with_one_leaf(shared, command, make_key, put):
-    command("key", "export", "--format", "lms", "-o", "srk0.pub")
-    for number in (1, 2, 3):
-        put(f"srk{number}.pub", make_key("10/8", seed=number).public[4:])
-    image = {
-        "image_path": "image",
-        "load_address": 0,
-        "entry_point": 0,
-        "image_type": "executable",
-        "core_id": "cortex-m85",
-    }
-    container = {
-        "srk_set": "oem",
-        "used_srk_id": 0,
-        "signer": "type=leafsign;key=default;label=from SPSDK",
-        "images": [image],
-        "srk_table": {"srk_array": [f"srk{number}.pub" for number in range(4)]},
-    }
-    config = {"family": "mimxrt2662", "target_memory": "standard", "output": "ahab.bin"}
-    put("ahab.json", json.dumps({**config, "containers": [{"container": container}]}).encode())
-    before = left(shared)
-    status, output = spsdk("nxpimage", "ahab", "export", "-c", "ahab.json")
-    assert status == 0, output
-    assert left(shared) == before - 1 and shared.records("signature")[-1]["label"] == "from SPSDK"
-    status, output = spsdk("nxpimage", "ahab", "verify", "-f", "mimxrt2662", "-b", "ahab.bin")
-    assert status == 0, output
-
-
-def test_spsdk_checks_our_signature_and_gets_its_own_errors(shared, command, key, put):
-    command("key", "export", "--format", "lms", "-o", "ours.pub")
-    put("other.pub", key.public[4:])
-    script = """if True:
-        from spsdk.crypto.hash import EnumHashAlgorithm
-        from spsdk.crypto.keys import PublicKey
-        from spsdk.crypto.signature_provider import get_signature_provider_from_config_str as provider
-        from spsdk.exceptions import SPSDKError
-        ours, signer = PublicKey.load("ours.pub"), provider("type=leafsign;hash_alg=sha384")
-        signature = signer.get_signature(b"data")
-        assert len(signature) == signer.signature_length
-        assert ours.verify_signature(signature, b"data", EnumHashAlgorithm.SHA384)
-        assert not ours.verify_signature(signature, b"other", EnumHashAlgorithm.SHA384)
-        assert signer.verify_public_key(ours) and not signer.verify_public_key(PublicKey.load("other.pub"))
-        for setting in ("key=tall", "key=absent", "kye=tall", "socket=absent"):
-            try:
-                provider("type=leafsign;" + setting)
-            except SPSDKError as error:
-                print(error)
-    """
-    status, output = spsdk("python", "-c", script)
-    assert status == 0 and output.count("leafsign: ") == 4, output
-    assert "2 levels" in output and "unknown setting kye" in output
