@@ -120,7 +120,7 @@ def _described(path: str) -> str | None:
     data = _head(path)
     with contextlib.suppress(LeafsignError):
         found = describe(data)
-        return "a bundle" if len(found) > 1 else f"a {found[0]['kind']}"
+        return "a bundle" if len(found) > 1 else f"a {found[0]['kind'].replace('crl', 'CRL')}"
     if b"-----BEGIN CERTIFICATE" in data:
         return "a certificate"
     with contextlib.suppress(LeafsignError):

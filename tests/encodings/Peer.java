@@ -8,7 +8,11 @@ import java.util.Date;
 import org.bouncycastle.asn1.nist.NISTObjectIdentifiers;
 import org.bouncycastle.asn1.x500.X500Name;
 import org.bouncycastle.asn1.x509.AlgorithmIdentifier;
+import org.bouncycastle.asn1.x509.CRLNumber;
+import org.bouncycastle.asn1.x509.CRLReason;
+import org.bouncycastle.asn1.x509.Extension;
 import org.bouncycastle.cert.X509CertificateHolder;
+import org.bouncycastle.cert.X509v2CRLBuilder;
 import org.bouncycastle.cert.jcajce.JcaX509v3CertificateBuilder;
 import org.bouncycastle.cms.*;
 import org.bouncycastle.cms.jcajce.JcaSignerInfoGeneratorBuilder;
@@ -34,6 +38,7 @@ public class Peer {
                 case "request" -> request(read(words[1]));
                 case "cms" -> cms(read(words[1]), read(words[2]), read(words[3]));
                 case "write" -> write(read(words[1]));
+                case "crls" -> crls();
                 default -> throw new IllegalArgumentException(job);
             });
         }
@@ -67,12 +72,32 @@ public class Peer {
         }
     }
 
-    /** Writes a new key, its certificate and request, and four kinds of CMS over the image. */
-    static boolean write(byte[] image) throws Exception {
+    static KeyPair newKey() throws Exception {
         var level = new LMSKeyGenParameterSpec(LMSigParameters.lms_sha256_n32_h5, LMOtsParameters.sha256_n32_w4);
         var keys = KeyPairGenerator.getInstance("LMS", "BC");
         keys.initialize(new LMSHSSKeyGenParameterSpec(level, level));
-        KeyPair pair = keys.generateKeyPair();
+        return keys.generateKeyPair();
+    }
+
+    /** Writes a new key, a CRL with only the fields that it must have, and one with all of them. */
+    static boolean crls() throws Exception {
+        KeyPair pair = newKey();
+        var issued = new Date(1_700_000_000_000L);
+        var builder = new X509v2CRLBuilder(new X500Name("CN=Peer"), issued);
+        Files.write(Path.of("peer.key"), pair.getPublic().getEncoded());
+        Files.write(Path.of("bare.crl"), builder.build(signer(pair)).getEncoded());
+        builder.setNextUpdate(new Date(2_600_000_000_000L))
+            .addExtension(Extension.cRLNumber, false, new CRLNumber(BigInteger.valueOf(42)));
+        for (int serial = 0xabc000; serial < 0xabc000 + 300; serial++) {
+            builder.addCRLEntry(BigInteger.valueOf(serial), issued, CRLReason.keyCompromise);
+        }
+        Files.write(Path.of("full.crl"), builder.build(signer(pair)).getEncoded());
+        return true;
+    }
+
+    /** Writes a new key, its certificate and request, and four kinds of CMS over the image. */
+    static boolean write(byte[] image) throws Exception {
+        KeyPair pair = newKey();
         var name = new X500Name("CN=Peer");
         var now = new Date();
         var certificate = new JcaX509v3CertificateBuilder(

@@ -1,4 +1,4 @@
-"""`leafsign inspect`: say what a key, signature, certificate or share file is."""
+"""`leafsign inspect`: say what a key, signature, certificate, CRL or share file is."""
 
 import click
 
@@ -16,7 +16,7 @@ from leafsign_core.sharing.rtss import HASH_NAMES
 @click.argument("file")
 @json_option
 def inspect(file: str, as_json: bool) -> None:
-    """Explain a key, signature, certificate or share file.
+    """Explain a key, signature, certificate, CRL or share file.
 
     It verifies nothing, and never shows a share's data.
     """

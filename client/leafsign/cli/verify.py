@@ -45,7 +45,7 @@ Facts = dict[str, Any]
 @click.option(
     "--attached",
     is_flag=True,
-    help="FILE holds its own signature: a certificate, a request, or COSE or CMS with the image inside.",
+    help="FILE holds its own signature: a certificate, a request, a CRL, or COSE or CMS with the image inside.",
 )
 @json_option
 def verify(

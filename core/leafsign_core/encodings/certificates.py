@@ -1,4 +1,4 @@
-"""The signed part of a self-signed certificate or a request, and what a certificate says.
+"""The signed part of a self-signed certificate or a request, and what a certificate or a CRL says.
 
 `cryptography` handles names and extensions. Its builders cannot take an HSS key, so the frame is ours.
 """
@@ -80,7 +80,7 @@ def request_body(hss_public_key: bytes, subject: bytes, ca: bool) -> bytes:
 def describe(document: x509.Document) -> dict[str, Any]:
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _describe(document)
+            return _describe_crl(document) if document.form == "crl" else _describe(document)
     except (
         ValueError,
         TypeError,
@@ -89,7 +89,19 @@ def describe(document: x509.Document) -> dict[str, Any]:
         library.DuplicateExtension,
         library.UnsupportedGeneralNameType,
     ):
-        raise BadInput(f"the {document.form} is malformed", "copy it again, or ask for another") from None
+        raise BadInput(f"the {document.title} is malformed", "copy it again, or ask for another") from None
+
+
+def _describe_crl(document: x509.Document) -> dict[str, Any]:
+    parsed = library.load_der_x509_crl(document.encoded)
+    numbers = (each.value for each in parsed.extensions if isinstance(each.value, library.CRLNumber))
+    return {
+        "issuer": parsed.issuer.rfc4514_string(names.SHOWN),
+        "number": next((f"{each.crl_number:x}" for each in numbers), None),
+        "this_update": parsed.last_update_utc.isoformat(),
+        "next_update": parsed.next_update_utc.isoformat() if parsed.next_update_utc else None,
+        "revoked": [f"{each.serial_number:x}" for each in parsed],
+    }
 
 
 def _describe(document: x509.Document) -> dict[str, Any]:

@@ -78,6 +78,8 @@ def _chain(certificate_file: bytes, hss_public_key: bytes) -> tuple[bytes, list[
         raise BadInput(f"cannot read the certificate: {error}", hint) from None
     if any(each.form == "request" for each in chain):
         raise BadInput("that is a certificate request, not a certificate", hint)
+    if any(each.form == "crl" for each in chain):
+        raise BadInput("the certificate's file holds a CRL", hint)
     for each in chain:
         if each.key == hss_public_key and each.issuer_and_serial:
             return each.issuer_and_serial, list({each.encoded for each in chain})

@@ -84,11 +84,11 @@ class Node:
     depth: int
     taken: Iterator[int]
 
-    def raw(self) -> bytes:
+    def raw(self, limit: int = SMALL) -> bytes:
         """The whole element, as it was encoded."""
-        if self.end - self.start > SMALL:
+        if self.end - self.start > limit:
             raise OverLimit(
-                f"its ASN.1 has a field of over {SMALL:,} bytes", "check that it is the right file"
+                f"its ASN.1 has a field of over {limit:,} bytes", "check that it is the right file"
             )
         return self.source[self.start : self.end]
 

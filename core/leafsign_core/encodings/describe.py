@@ -1,4 +1,4 @@
-"""The facts in a key, signature or certificate, as plain values. Nothing here verifies anything."""
+"""The facts in a key, signature, certificate or CRL, as plain values. Nothing here verifies anything."""
 
 from typing import Any
 
@@ -74,10 +74,11 @@ def _describe(block: Source) -> Facts:
 def _describe_document(document: x509.Document) -> Facts:
     from leafsign_core.encodings import certificates
 
+    key = describe_key(document.key) if document.key else "not LMS/HSS"
     return {
         "kind": document.form,
         **certificates.describe(document),
-        "key": describe_key(document.key) if document.key else "not LMS/HSS",
+        **({} if document.form == "crl" else {"key": key}),
         "signature": describe_signature(Signature.parse(document.signature))
         if document.signature
         else "not HSS",

@@ -84,7 +84,7 @@ def _read_der(node: der.Node) -> Signed:
     document = x509.read(node)
     if document.signature is None:
         raise BadInput(
-            f"the {document.form} is not signed with HSS", "leafsign reads only LMS/HSS signatures"
+            f"the {document.title} is not signed with HSS", "leafsign reads only LMS/HSS signatures"
         )
     signers = (Signer(document.signature),)
     return Signed(document.form, signers, Message.of(document.to_be_signed))

@@ -1,4 +1,4 @@
-"""HSS keys and signatures in SubjectPublicKeyInfo, certificates and certificate requests (RFC 9802)."""
+"""HSS keys and signatures in SubjectPublicKeyInfo, certificates, requests and CRLs (RFC 9802)."""
 
 import hashlib
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from leafsign_core.errors import BadInput
 
 HSS_OID = der.oid("1.2.840.113549.1.9.16.3.17")
 HSS_ALGORITHM = der.sequence(HSS_OID)
+MAX_CRL = 16 << 20
 
 
 def is_hss(algorithm: der.Node) -> bool:
@@ -41,7 +42,7 @@ def assemble(to_be_signed: bytes, hss_signature: bytes) -> bytes:
 
 @dataclass(frozen=True)
 class Document:
-    """A certificate or a request. `key` and `signature` are None when they are of another algorithm."""
+    """A certificate, a request or a CRL. `key` and `signature` are None when absent or of another algorithm."""
 
     form: str
     encoded: bytes
@@ -50,10 +51,21 @@ class Document:
     signature: bytes | None
     issuer_and_serial: bytes | None
 
+    @property
+    def title(self) -> str:
+        return "CRL" if self.form == "crl" else self.form
+
 
 def read(node: der.Node) -> Document:
     signed, algorithm, signature = node.fields(3, 3)
     fields = signed.fields(3, 10)
+    hss_signature = signature.bits() if is_hss(algorithm) else None
+    # Only a CRL has a time of its own here: after its version, which version 1 lacks, algorithm and issuer.
+    unversioned = fields[1:] if fields[0].tag == der.INTEGER else fields
+    if len(unversioned) > 2 and unversioned[2].tag in (der.UTC_TIME, der.GENERALIZED_TIME):
+        if unversioned[0].raw() != algorithm.raw():
+            raise BadInput("the CRL names two signature algorithms", "ask its issuer for another")
+        return Document("crl", node.raw(MAX_CRL), signed.raw(MAX_CRL), None, hss_signature, None)
     if len(fields) <= 4:
         form, info, issuer_and_serial = "request", fields[2], None
     else:
@@ -64,5 +76,4 @@ def read(node: der.Node) -> Document:
         if signed_algorithm.raw() != algorithm.raw():
             raise BadInput("the certificate names two signature algorithms", "ask its issuer for another")
         form, issuer_and_serial = "certificate", der.sequence(issuer.raw(), serial.raw())
-    hss_signature = signature.bits() if is_hss(algorithm) else None
     return Document(form, node.raw(), signed.raw(), read_key_info(info), hss_signature, issuer_and_serial)
