@@ -19,12 +19,14 @@ ROOT = Path(__file__).resolve().parents[1]
 # For each dependency, tests that use what leafsign needs of it. They must be quick: CI has a time limit.
 TESTS = {
     "aiohttp": ["daemon/test_limits.py::test_stalled_broken_and_idle_clients_are_dropped_and_cost_no_leaf"],
+    "bincopy": ["encodings/test_image_records.py"],
     "cbor2": ["encodings/test_published.py"],
     "click": ["sharing/test_share_command.py::test_nothing_is_overwritten"],
     "cobs": ["tokens/test_protocol_vectors.py::test_every_vector_on_the_page_is_right"],
     "cryptography": ["tokens/test_protocol_vectors.py::test_hpke_vector_decrypts"],
     "filelock": ["daemon/test_signing.py::test_one_daemon_for_each_folder_and_socket"],
     "prometheus-client": ["daemon/test_signing.py::test_metrics_show_state_remainders_latency_and_refusals"],
+    "pyelftools": ["encodings/test_image_elf.py"],
     "pyserial": ["tokens/test_port_errors.py"],
     "rich": ["daemon/test_batch_command.py::test_terminal_gets_a_bar_and_names_stay_plain_text"],
     "tpm2-pytss": ["tpm/test_shared_tpm.py::test_tpm_that_goes_away_is_refused_until_it_is_back"],

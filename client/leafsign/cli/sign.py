@@ -7,6 +7,7 @@ import click
 
 from leafsign.asking import FORMATS, asking
 from leafsign.cli import daemon
+from leafsign.cli.image_options import Images, gap_fill_option, image_option
 from leafsign.cli.output import json_option, say_json
 from leafsign.cli.progress import image_progress, wait_notice
 from leafsign.cli.saving import flush_folders
@@ -25,6 +26,8 @@ from leafsign_core.presets import PREHASHES
 @click.option("--format", "form", type=click.Choice(FORMATS, False), help="[default: hss, or the preset's]")
 @click.option("-o", "--output", metavar="FILE", help="[default: FILE.sig; standard output for -]")
 @click.option("--out-dir", metavar="DIR", help="Write each FILE.sig in this folder; made if need be.")
+@image_option
+@gap_fill_option
 @click.option("--prehash", type=click.Choice(PREHASHES, False), help="Sign this digest of the file instead.")
 @click.option("--digest", metavar="HEX", help="With no FILE: sign this digest, as --prehash would.")
 @click.option("--certificate", metavar="FILE", help="With --format cms: include the key's certificate.")
@@ -43,6 +46,8 @@ def sign(
     form: str | None,
     output: str | None,
     out_dir: str | None,
+    image: str | None,
+    gap_fill: str | None,
     prehash: str | None,
     digest: str | None,
     certificate: str | None,
@@ -60,14 +65,14 @@ def sign(
         raise BadInput(
             "--certificate goes with --format cms, and --attached with --format cose", "add the format"
         )
-    given = None
+    images, given = Images(image, gap_fill, bool(files)), None
     if digest:
         from leafsign.cli import values
 
         prehash, given = values.digest("--digest", digest, prehash)
     options = asking(daemon.signing(), key, form, request_id, label, wait, reuse, wait_notice(wait))
     jobs = plan(files, output, out_dir, [certificate] if certificate else [], as_json)
-    writer = Writer(options, prehash, certificate, attached, as_json)
+    writer = Writer(options, images, prehash, certificate, attached, as_json)
     if len(jobs) > 1:
         from leafsign.cli.sign_several import sign_several
 
@@ -80,6 +85,8 @@ def _sign_one(job: Job, digest: bytes | None, writer: Writer) -> None:
     with contextlib.ExitStack() as stack:
         stream = stack.enter_context(open_input(job.file)) if job.file else io.BytesIO(digest or b"")
         job.output.await_reader()
+        if job.file:
+            stream = writer.images.message(job.file, stream)
         with image_progress("hashing" if writer.prehash else "sending", job.file or "") as progress:
             message = stack.enter_context(prepared(stream, writer.prehash if job.file else None, progress))
             writer.require_room([(job, message.size)])

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from leafsign.asking import Asking, public_key
+from leafsign.cli.image_options import Images
 from leafsign.cli.output import note, warn
 from leafsign.cli.saving import warn_of_other_key, warn_of_unknown_content
 from leafsign.cli.sign_jobs import Job
@@ -28,9 +29,16 @@ class Writer:
     """Adds the certificate or the message around the daemon's output. Neither is signed."""
 
     def __init__(
-        self, options: Asking, prehash: str | None, certificate: str | None, attached: bool, as_json: bool
+        self,
+        options: Asking,
+        images: Images,
+        prehash: str | None,
+        certificate: str | None,
+        attached: bool,
+        as_json: bool,
     ) -> None:
         self.options, self.prehash, self._attached, self.as_json = options, prehash, attached, as_json
+        self.images = images
         self._chain = None if certificate is None else read_file(certificate)
         if self._chain is not None:
             from leafsign_core.encodings import cms
@@ -83,6 +91,7 @@ class Writer:
             "key": self.options.key,
             "replayed": replayed,
             **left,
+            **self.images.facts(job.file),
         }
         return written | self._details(message, signature) if self.as_json else written
 

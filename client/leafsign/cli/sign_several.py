@@ -19,7 +19,8 @@ from leafsign_core.host.ending import explained
 
 
 def sign_several(jobs: list[Job], writer: Writer) -> None:
-    writer.require_room([(job, os.path.getsize(job.file or "") if _is_plain(job) else 0) for job in jobs])
+    # With --image this reads each file, so that a damaged one is found before a leaf is spent on the first.
+    writer.require_room([(job, writer.images.size(job.file or "") if _is_plain(job) else 0) for job in jobs])
     run = _Run(jobs, writer)
     try:
         with _progress(len(jobs), writer.as_json) as show:
@@ -99,7 +100,7 @@ def _read(jobs: list[Job], writer: Writer) -> Generator[Prepared]:
             image_progress(
                 "hashing" if writer.prehash else "sending", job.file or "", in_place=False
             ) as progress,
-            prepared(stream, writer.prehash, progress) as message,
+            prepared(writer.images.message(job.file or "", stream), writer.prehash, progress) as message,
         ):
             writer.warn_if_empty(job, message)
             yield message

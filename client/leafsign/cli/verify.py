@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 import click
 
 from leafsign.cli import values
+from leafsign.cli.image_options import Images, gap_fill_option, image_option
 from leafsign.cli.output import json_option, note, say, say_json, warn
 from leafsign.cli.progress import image_progress
 from leafsign.cli.sign_jobs import beside
@@ -38,6 +39,8 @@ Facts = dict[str, Any]
 )
 @click.option("--signature", metavar="FILE", help="The signature, in any format.  [default: FILE.sig]")
 @click.option("--signature-dir", metavar="DIR", help="Look for each FILE.sig in this folder.")
+@image_option
+@gap_fill_option
 @click.option(
     "--prehash", type=click.Choice(PREHASHES, False), help="The signature is over this digest of FILE."
 )
@@ -53,6 +56,8 @@ def verify(
     public_keys: tuple[str, ...],
     signature: str | None,
     signature_dir: str | None,
+    image: str | None,
+    gap_fill: str | None,
     prehash: str | None,
     digest: str | None,
     attached: bool,
@@ -70,6 +75,9 @@ def verify(
         raise BadInput(
             "--attached takes no --signature, --signature-dir, --prehash or --digest", "drop one or the other"
         )
+    images = Images(image, gap_fill, bool(files))
+    if attached and images.kind:
+        raise BadInput("--attached takes no --image", "name the image as FILE, and the other as --signature")
     if signature and (len(files) > 1 or signature_dir):
         raise BadInput(
             "--signature is for one file", "for several, leave it out, or give --signature-dir alone"
@@ -81,7 +89,7 @@ def verify(
         )
     prehash, given = values.digest("--digest", digest, prehash) if digest else (prehash, b"")
     trusted = list(dict.fromkeys(_read_key(path, len(public_keys) > 1) for path in public_keys))
-    checker = _Checker(trusted, public_keys, signature, signature_dir, prehash, attached, given)
+    checker = _Checker(trusted, public_keys, signature, signature_dir, images, prehash, attached, given)
     if len(files) > 1:
         return _verify_several(checker, files, as_json)
     file = files[0] if files else None
@@ -138,6 +146,7 @@ class _Checker:
     key_files: tuple[str, ...]
     signature: str | None
     folder: str | None
+    images: Images
     prehash: str | None
     attached: bool
     digest: bytes
@@ -151,7 +160,7 @@ class _Checker:
         # and delete FILE.sig would get exit status 0.
         if self.signature is None and file in self.key_files and not os.path.lexists(path):
             path = file  # A self-signed certificate, checked against itself.
-        if self.attached or (path == file and not self.prehash):
+        if self.attached or (path == file and not self.prehash and not self.images.kind):
             return self._attached(file)
         with open_input(file) as stream:
             if self.signature is None and not os.path.lexists(path):
@@ -164,6 +173,8 @@ class _Checker:
     def _detached(self, file: str | None, stream: BinaryIO, path: str) -> Facts:
         with open_source(path) as source, image_progress("verifying", file or "") as progress:
             signed, read = signatures.read(source), 0
+            if file:
+                stream = self.images.message(file, stream)
 
             def count(done: int, total: int) -> None:
                 nonlocal read
@@ -175,6 +186,8 @@ class _Checker:
             except InvalidSignature as error:
                 if file is None:
                     error.hint = "a digest verifies only what was signed with --prehash or --digest"
+                elif self.images.kind:
+                    error.hint += "; --image and --gap-fill must be as they were for `sign`"
                 raise
         if not read or (file is None and emptiness.is_empty(self.digest)):
             warn(f"{file or '--digest'}: {emptiness.WARNING}")
@@ -192,4 +205,4 @@ class _Checker:
 
     def _valid(self, file: str | None, signed: Signed, key: bytes, signature: Signature) -> Facts:
         facts = {"valid": True, "file": file, "fingerprint": keys.fingerprint(key), "prehash": self.prehash}
-        return {**facts, "format": signed.form, **describe_signature(signature)}
+        return {**facts, "format": signed.form, **describe_signature(signature), **self.images.facts(file)}
