@@ -11,6 +11,7 @@ Each is listed with the licence files that it comes with. What is compiled into 
 such as OpenSSL into cryptography, is listed in the sboms folder of its .dist-info.
 """
 _LICENCE_FILE = re.compile(r"\.dist-info/(.*/)?(LICEN[CS]E|COPYING|NOTICE)[^/]*$", re.IGNORECASE)
+_LEFT_OUT = Path(__file__).with_name("notices")  # For code that a library bundles without its licence.
 _NOTICE = re.compile(r"^# *((?:\(C\)|Copyright|SPDX-License-Identifier:) .*)", re.MULTILINE)
 
 
@@ -34,6 +35,8 @@ def main(folder: str) -> None:
     for library in sorted(distributions(path=[folder]), key=lambda each: each.name.lower()):
         if library.name != "leafsign":
             print(f"{'=' * 78}\n{library.name} {library.version}\n{'=' * 78}\n\n{licence(library)}\n")
+            if (notice := _LEFT_OUT / f"{library.name.lower()}.txt").exists():
+                print(notice.read_text())
 
 
 if __name__ == "__main__":
