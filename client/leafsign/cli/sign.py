@@ -29,9 +29,14 @@ from leafsign_core.presets import PREHASHES
 @image_option
 @gap_fill_option
 @click.option("--prehash", type=click.Choice(PREHASHES, False), help="Sign this digest of the file instead.")
-@click.option("--digest", metavar="HEX", help="With no FILE: sign this digest, as --prehash would.")
+@click.option(
+    "--digest",
+    metavar="HEX",
+    help="With no FILE: sign this digest, as --prehash would; - reads it from standard input.",
+)
 @click.option("--certificate", metavar="FILE", help="With --format cms: include the key's certificate.")
 @click.option("--attached", is_flag=True, help="With --format cose: include the message.")
+@click.option("--hex", "as_hex", is_flag=True, help="Write the signature as one line of hex.")
 @click.option("--reuse", is_flag=True, help="If the key has signed these bytes before, take that signature.")
 @click.option("--request-id", metavar="ID", help="Repeating it repeats the signature, and spends no leaf.")
 @click.option("--label", metavar="TEXT", help="Goes in the audit log: a build's URL, say.")
@@ -52,6 +57,7 @@ def sign(
     digest: str | None,
     certificate: str | None,
     attached: bool,
+    as_hex: bool,
     reuse: bool,
     request_id: str | None,
     label: str | None,
@@ -65,14 +71,18 @@ def sign(
         raise BadInput(
             "--certificate goes with --format cms, and --attached with --format cose", "add the format"
         )
+    if as_hex and attached:
+        raise BadInput("--hex is for a signature alone, so it takes no --attached", "drop one or the other")
+    if digest == certificate == "-":
+        raise BadInput("only one file can come from standard input", "name the certificate's file")
     images, given = Images(image, gap_fill, bool(files)), None
     if digest:
         from leafsign.cli import values
 
-        prehash, given = values.digest("--digest", digest, prehash)
+        prehash, given = values.digest_or_input("--digest", digest, prehash)
     options = asking(daemon.signing(), key, form, request_id, label, wait, reuse, wait_notice(wait))
-    jobs = plan(files, output, out_dir, [certificate] if certificate else [], as_json)
-    writer = Writer(options, images, prehash, certificate, attached, as_json)
+    jobs = plan(files, output, out_dir, [certificate] if certificate else [], as_json, as_hex)
+    writer = Writer(options, images, prehash, certificate, attached, as_hex, as_json)
     if len(jobs) > 1:
         from leafsign.cli.sign_several import sign_several
 

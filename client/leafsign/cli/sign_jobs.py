@@ -21,7 +21,12 @@ def beside(file: str, folder: str | None) -> str:
 
 
 def plan(
-    files: Sequence[str], output: str | None, folder: str | None, also_read: Sequence[str], as_json: bool
+    files: Sequence[str],
+    output: str | None,
+    folder: str | None,
+    also_read: Sequence[str],
+    as_json: bool,
+    as_hex: bool,
 ) -> list[Job]:
     if output and (len(files) > 1 or folder):
         raise BadInput(
@@ -49,7 +54,8 @@ def plan(
     jobs = [Job(file, Output(target, objection, checked=checked)) for file, target in targets.items()]
     taken: dict[str, Job] = {}
     for job in jobs:
-        job.output.refuse_terminal()
+        if not as_hex:
+            job.output.refuse_terminal()
         job.output.refuse_inputs(inputs)
         refuse_sharing(job.output, "signature", as_json)
         first = taken.setdefault(job.output.file, job) if job.output.file else job

@@ -35,10 +35,11 @@ class Writer:
         prehash: str | None,
         certificate: str | None,
         attached: bool,
+        as_hex: bool,
         as_json: bool,
     ) -> None:
         self.options, self.prehash, self._attached, self.as_json = options, prehash, attached, as_json
-        self.images = images
+        self.images, self._as_hex = images, as_hex
         self._chain = None if certificate is None else read_file(certificate)
         if self._chain is not None:
             from leafsign_core.encodings import cms
@@ -50,6 +51,7 @@ class Writer:
 
         def require(signature: int) -> None:
             most = signature + ENVELOPE * (self.options.format in ("cms", "cose")) + len(self._chain or b"")
+            most = 2 * most + 1 if self._as_hex else most
             require_room([(job.output, most + size * self._attached) for job, size in jobs])
 
         try:
@@ -107,12 +109,12 @@ class Writer:
         if self._chain is not None:
             from leafsign_core.encodings import cms
 
-            return [cms.with_certificate(signature, self._chain, self._public_key)]
+            signature = cms.with_certificate(signature, self._chain, self._public_key)
         if self._attached:
             from leafsign_core.encodings import cose
 
             return cose.attach(signature, message.size, message.chunks())
-        return [signature]
+        return [f"{signature.hex()}\n".encode() if self._as_hex else signature]
 
     def _warn_of_loss(self, job: Job, signature: bytes) -> None:
         from leafsign.older_outputs import older_signature

@@ -4,7 +4,9 @@ import contextlib
 import re
 from datetime import UTC, date, datetime, time
 
+from leafsign.files import read_file
 from leafsign_core.errors import BadInput
+from leafsign_core.text import decode_text
 
 _BY_DIGITS = {64: "sha256", 96: "sha384", 128: "sha512"}
 NEVER = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)
@@ -25,6 +27,20 @@ def digest(option: str, text: str, expected: str | None) -> tuple[str, bytes]:
                 f"the value of {option} has the length of {name}, not of {claimed}", "check the digest"
             )
     return name, bytes.fromhex(found[2])
+
+
+def digest_or_input(option: str, text: str, expected: str | None) -> tuple[str, bytes]:
+    """`digest`, where `-` stands for the text on standard input."""
+    if text == "-":
+        hint = f"{option} - takes one digest in hex; give a binary digest as FILE, with no --prehash"
+        text = decode_text(read_file("-", 8192), "standard input", hint=hint).strip()
+        if not text:
+            raise BadInput(
+                f"standard input is empty, so {option} has no value", "check the step before this one"
+            )
+        if "\n" in text:
+            raise BadInput("standard input has several lines", hint)
+    return digest(option, text, expected)
 
 
 def moment(option: str, text: str, *, is_end: bool = False) -> datetime:

@@ -44,7 +44,11 @@ Facts = dict[str, Any]
 @click.option(
     "--prehash", type=click.Choice(PREHASHES, False), help="The signature is over this digest of FILE."
 )
-@click.option("--digest", metavar="HEX", help="With no FILE: the signature is over this digest.")
+@click.option(
+    "--digest",
+    metavar="HEX",
+    help="With no FILE: the signature is over this digest; - reads it from standard input.",
+)
 @click.option(
     "--attached",
     is_flag=True,
@@ -69,7 +73,7 @@ def verify(
     """
     if bool(files) == bool(digest):
         raise click.UsageError("give either FILE or --digest")
-    if [*files, *public_keys, signature].count("-") > 1:
+    if [*files, *public_keys, signature, digest].count("-") > 1:
         raise BadInput("only one file can come from standard input", "name the others")
     if attached and (signature or signature_dir or prehash or digest):
         raise BadInput(
@@ -87,7 +91,7 @@ def verify(
             f"{'a digest' if digest else 'standard input'} has no .sig file beside it",
             "add `--signature FILE`",
         )
-    prehash, given = values.digest("--digest", digest, prehash) if digest else (prehash, b"")
+    prehash, given = values.digest_or_input("--digest", digest, prehash) if digest else (prehash, b"")
     trusted = list(dict.fromkeys(_read_key(path, len(public_keys) > 1) for path in public_keys))
     checker = _Checker(trusted, public_keys, signature, signature_dir, images, prehash, attached, given)
     if len(files) > 1:
