@@ -248,7 +248,8 @@ def read(data: bytes, public: PublicKey) -> OldKey:
                 found.append(reader(_Fields(contents)))
     if not found:
         raise _unknown(data)
-    key = next((each for each in found if each.I == public.top.I), None)
+    ours = (each for each in found if each.I == public.top.I)  # A PEM file may hold older copies too.
+    key = max(ours, key=lambda each: (each.next_leaf, each.used), default=None)
     if key is None:
         raise BadInput(f"it is a {found[0].tool} key, but not the one of that public key", "check both files")
     if len({level.hash for level in key.params.levels}) > 1:

@@ -25,14 +25,23 @@ class Opening:
     secrets: bytes = b""
 
 
-def seal_secrets(ceremony_key: bytes, secrets: Sequence[bytes]) -> bytes:
-    """Only the ceremony's own process can open it, so no secret stays behind in the rest of the daemon."""
-    return kem.encrypt(ceremony_key, codec.encode(tuple(secrets)), _SECRETS_CONTEXT)
+@dataclass(frozen=True)
+class SealingKeys:
+    """The public keys of the signer's identity, and of the ceremony's own process."""
+
+    signer: bytes
+    ceremony: bytes
 
 
-def open_secrets(ceremony_key: kem.PrivateKey, sealed: bytes) -> tuple[bytes, ...]:
+def seal_secrets(keys: SealingKeys, secrets: Sequence[bytes]) -> bytes:
+    """It takes both keys to open. So a relay cannot, and no secret stays behind in the rest of the daemon."""
+    inner = kem.encrypt(keys.ceremony, codec.encode(tuple(secrets)), _SECRETS_CONTEXT)
+    return kem.encrypt(keys.signer, inner, _SECRETS_CONTEXT)
+
+
+def open_secrets(identity: kem.PrivateKey, ceremony_key: kem.PrivateKey, sealed: bytes) -> tuple[bytes, ...]:
     try:
-        plain = ceremony_key.decrypt(sealed, _SECRETS_CONTEXT)
+        plain = ceremony_key.decrypt(identity.decrypt(sealed, _SECRETS_CONTEXT), _SECRETS_CONTEXT)
     except BadInput:
         raise BadInput("another ceremony came between", "run the command again") from None
     secrets = codec.decode(tuple[bytes, ...], plain)

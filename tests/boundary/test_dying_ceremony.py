@@ -48,7 +48,7 @@ def test_death_after_a_save_or_after_the_commit_is_reported_as_it_was(mortal):
 
 
 def test_process_that_dies_before_its_ceremony_is_replaced(site):
-    backup_key = Admin(site.admin).backup_key
+    backup_key = Admin(site.admin).sealing_keys
     first = backup_key()
     assert backup_key() == first
     site.kill("ceremony")

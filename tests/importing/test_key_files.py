@@ -11,7 +11,7 @@ import pytest
 from custody.steps import flashes
 from importing.old_tools import SAMPLES, pyhsslms_key, pyhsslms_signs, sample
 from leafsign import old_keys
-from leafsign_core.encodings import signatures
+from leafsign_core.encodings import armor, signatures
 from leafsign_core.errors import BadInput
 from leafsign_core.lms.hss import PublicKey
 from leafsign_core.lms.tree import Tree
@@ -57,7 +57,7 @@ def test_wrong_files_are_refused_with_their_cause(refused):
     assert "the wolfboot preset is 10/8" in refused(private, public, "--preset", "wolfboot")
     for path in (private, sample("botan-shake")[0]):  # As the public key.
         said = refused(public, path)
-        assert not found_in(said.encode(), {"seed": data[16:48]}) and "private" in said
+        assert not found_in(said.encode(), {"seed": data[16:48]}) and "public key" in said
 
 
 def test_next_leaf_can_only_raise_the_first_leaf(refused, take_over, daemon, name):
@@ -107,6 +107,23 @@ def test_key_files_as_people_save_them(folder):
     for text in (*texts, base64.encodebytes(data).decode()):
         for encoding in ("utf-8", "utf-8-sig", "utf-16"):
             assert read(folder, ("\n" + text + "\n\n").replace("\n", "\r\n").encode(encoding)) == read(folder)
+
+
+def test_file_with_several_copies_counts_as_its_newest():
+    newest = sample("botan-shake")[0].read_bytes()
+    (der,) = armor.unwrap(newest, private=True)
+    older = armor.pem("PRIVATE KEY", der.replace((3).to_bytes(8), (1).to_bytes(8)))
+    assert [read("botan-shake", data).next_leaf for data in (older, older + newest, newest + older)] == [
+        1,
+        3,
+        3,
+    ]
+
+
+def test_key_file_that_changes_during_the_build_is_refused(refused, monkeypatch):
+    key, build = pyhsslms_key(), Tree.build
+    monkeypatch.setattr(Tree, "build", lambda *each, **rest: pyhsslms_signs(key, 1) and build(*each, **rest))
+    assert "changed while its tree was being built" in refused()
 
 
 def test_damaged_file_is_read_or_refused_and_never_quoted():

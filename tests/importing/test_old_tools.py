@@ -69,7 +69,7 @@ def test_bouncy_castle(goes_on, take_over, daemon, name):
         leaves, signature = goes_on(f"{key}.{form}", f"{key}.pub", signed, name=name + key)
         Path(f"{key}.new").write_bytes(signature)
         assert leaves == expected
-        assert "in the keyring already" in take_over(f"{key}.{other}", f"{key}.pub", status=2).err
+        assert "is in the keyring already" in take_over(f"{key}.{other}", f"{key}.pub", status=2).err
     assert subprocess.check_output([*java, "verify", "one", "two"], text=True).split() == ["true", "true"]
     assert "a Bouncy Castle shard" in take_over("shard.prv", "shard.pub", status=2).err
 

@@ -3,7 +3,8 @@
 The first two are throwaway 2-of-3 keyrings, stopped halfway through a reshare to tokens 3 and 4, with token 0
 retired. The third has a summary, and the records of a batch. The fourth has tokens that are anchored in the
 emulator's state beside them: 0 wholly, with one wrong PIN counted, and 1 before its PIN has followed. The fifth
-is a log with its indexes, a reused signature, and a file that was rotated from outside.
+is a log with its indexes, a reused signature, and a file that was rotated from outside. The sixth has an
+imported key on a disk, in a backup, and on two tokens, of which 1 is anchored in the emulator's state beside it.
 """
 
 import base64
@@ -118,3 +119,28 @@ def test_indexed_and_rotated_log_is_verified_and_searched(tmp_path):
         "fw.bin",
         (stored / "fw.bin.sig").read_bytes(),
     )
+
+
+@pytest.mark.parametrize("source", ["disk", "flash", "backup"])
+def test_imported_key_goes_on_from_each_place_that_stores_it(source):
+    stored = Path(__file__).parent / "release-6"
+    with Swtpm() as tpm, Site() as site:
+        if source == "disk":
+            shutil.copytree(stored / "state", site.state)
+        site.start()
+        if source == "backup":
+            shares = [word for share in stored.glob("backup-*") for word in ("--backup", share)]
+            leaves = ["--next-leaf", "default=1", "--next-leaf", "rom=4"]
+            site.run("recover", *shares, *leaves, "--threshold", 2, "--shares", 2, *site.tokens(new=[0, 1]))
+        else:
+            for flash in stored.glob("*.flash"):
+                shutil.copy(flash, site.folder)
+            site.rack.ports(0)
+            tpm.reboot((stored / "tpm.state").read_bytes())
+            site.rack.tpm = tpm
+        if source == "flash":
+            site.run("recover", *site.tokens(0, 1))
+        site.unlock(1, keys=("rom",))
+        public_key, signature = (stored / "rom.pub").read_bytes(), site.client.sign(b"new", "rom")
+        leafsign.verify(public_key, b"new", signature)
+        assert Checker().add(public_key, b"new", signature) == [4]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from leafsign_core import codec
-from leafsign_core.admin import open_secrets, seal_secrets
+from leafsign_core.admin import SealingKeys, open_secrets, seal_secrets
 from leafsign_core.errors import BadInput, LeafsignError, NotAllowed, TokenError
 from leafsign_core.keyring import Mark
 from leafsign_core.link import kem
@@ -182,6 +182,6 @@ def test_ended_ceremony_keeps_no_page_of_secrets():
 def test_small_request_cannot_stand_for_much_work():
     key = kem.PrivateKey(kem.new_seed())
     with pytest.raises(BadInput, match="number of backup shares"):
-        open_secrets(key, seal_secrets(key.public, (b"share",) * 256))
+        open_secrets(key, key, seal_secrets(SealingKeys(key.public, key.public), (b"share",) * 256))
     with pytest.raises(LeafsignError, match="malformed CBOR"):
         codec.load(bytes.fromhex("82d81c8100d81d00"))  # A list, and a reference back to it.

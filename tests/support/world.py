@@ -148,6 +148,9 @@ class Socket:
     def __getattr__(self, name):
         return functools.partial(self._call, name)
 
+    def may_be_a_relay(self):
+        return False
+
     def answer(self, visit, answer):
         ceremony, step = self._call("answer", visit, answer)
         if ceremony.state == "building":
@@ -184,7 +187,7 @@ class Signer:
 
     def open(self, proposal, backup=(), caller=CALLER):
         with self.service.guard():
-            sealed = seal_secrets(self.admin.backup_key(caller), backup) if backup else b""
+            sealed = seal_secrets(self.admin.sealing_keys(caller), backup) if backup else b""
             return inside(self.service.open_ceremony(Opening(proposal, sealed), caller))
 
     def cancel(self):

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from leafsign import wire
 from leafsign_core import codec
-from leafsign_core.admin import Answer, Arrival, CurrentSet, Opening, ShareProof, Step, View
+from leafsign_core.admin import Answer, Arrival, CurrentSet, Opening, SealingKeys, ShareProof, Step, View
 from leafsign_core.errors import BadInput, DaemonError
 
 T = TypeVar("T")
@@ -23,8 +23,12 @@ class Admin:
     def current(self) -> View | None:
         return next((view for view in self.recent() if view.is_running), None)
 
-    def backup_key(self) -> bytes:
-        return self._call("POST", "backup-key", bytes)
+    def sealing_keys(self) -> SealingKeys:
+        return self._call("POST", "sealing-keys", SealingKeys)
+
+    def may_be_a_relay(self) -> bool:
+        """Whether another user than root has served the socket."""
+        return not self._socket.served_by <= {0, os.geteuid()}
 
     def open(self, opening: Opening) -> View:
         return self._checked(self._call("POST", "ceremonies", View, opening))
@@ -57,7 +61,7 @@ class Admin:
 
         It cannot change the terms, which the signer confirms to the token. So there the opener's name decides.
         """
-        if self._socket.served_by <= {0, os.geteuid()} or view.terms.opener == _own_name():
+        if not self.may_be_a_relay() or view.terms.opener == _own_name():
             return view
         return replace(view, yours=False)
 

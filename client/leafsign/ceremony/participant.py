@@ -14,6 +14,7 @@ from leafsign.tokens.port import Absent, NotOpened, Unusable
 from leafsign_core.admin import Answer, Arrival, Opening, Step, View, seal_secrets
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError, NotAllowed, TokenError
 from leafsign_core.keyring import short
+from leafsign_core.link import kem
 from leafsign_core.link import messages as m
 from leafsign_core.terms import FIRST_SHARES
 from leafsign_core.text import quoted
@@ -67,8 +68,7 @@ class Participant:
     def open(self, secrets: Sequence[bytes] = ()) -> View:
         """Open a ceremony, or join the same one. One that fails before anyone else has a part in it is taken back."""
         assert self._intent.proposal is not None
-        sealed = seal_secrets(self._admin.backup_key(), secrets) if secrets else b""
-        view = self._admin.open(Opening(self._intent.proposal, sealed))
+        view = self._admin.open(Opening(self._intent.proposal, self._sealed(secrets) if secrets else b""))
         self._approver.opened_here = view.opened_now
         if view.opened_now and view.terms.purpose == "recover":
             receipts.leave(view.terms)
@@ -81,6 +81,20 @@ class Participant:
                 with contextlib.suppress(LeafsignError):
                     self._update(self._admin.cancel(view.id, if_untouched=True), quietly=True)
             raise
+
+    def _sealed(self, secrets: Sequence[bytes]) -> bytes:
+        """No token checks the signer before these leave, so the command must."""
+        keys, named, proposal = self._admin.sealing_keys(), self._intent.signer, self._intent.proposal
+        if not kem.identity_of(keys.signer).hex().startswith(named):
+            raise BadInput(
+                f"this is another signer than {named[:16]}", "no secret was sent; check the socket"
+            )
+        if not named and proposal and proposal.imported and self._admin.may_be_a_relay():
+            raise NotAllowed(
+                "another user serves this admin socket, and would get the private key",
+                "add --signer ID, with the id that `leafsign status` shows on the signer itself",
+            )
+        return seal_secrets(keys, secrets)
 
     def join(self, view: View) -> View:
         """Returns when the ceremony is done or, unless told to wait, when other tokens are needed."""

@@ -15,7 +15,7 @@ from leafsign.cli.terminal import Terminal
 from leafsign.files import read_file
 from leafsign.old_keys import OldKey
 from leafsign.verification import open_source
-from leafsign_core.encodings import signatures
+from leafsign_core.encodings import keys, signatures
 from leafsign_core.errors import BadInput, InvalidSignature, KeyExhausted, LeafsignError, Locked
 from leafsign_core.host.options import Command
 from leafsign_core.keyring import Descriptor, Imported, check_key_name
@@ -25,6 +25,7 @@ from leafsign_core.memory import forbid_dumps
 from leafsign_core.presets import PRESETS
 from leafsign_core.terms import Proposal
 
+_STOP_IT = "stop the old tool, and repeat this command"
 Seen = dict[str, list[Signature]]  # By file.
 
 
@@ -74,11 +75,14 @@ def import_key(
     with _naming(private_key):
         old = old_keys.read(data, public)
     form, released = _format(old, preset), {path: _signatures_in(path) for path in seen}
-    _first_leaf(old, {}, next_leaf)  # Building may take hours, so whatever can fail does so first.
+    _first_leaf(old, {}, next_leaf)  # Building may take hours, so the options are checked first.
     if not (status := daemon.admin().json("GET", "/v1/status"))["keyring"]:
         raise Locked(
             status["problem"] or "there is no keyring yet", "run `leafsign init` or `leafsign recover`"
         )
+    ours = keys.fingerprint(public.encode())
+    if any(key["name"] == name and key["fingerprint"] not in (None, ours) for key in status["keys"]):
+        raise BadInput(f'there is already a key "{name}"', "choose another name", code="key-exists")
     with contextlib.closing(Terminal(prompts=False)) as terminal:
         tree = Tree.build(old.params.top, old.I, old.seed, progress=partial(terminal.building, name))
     if tree.root != public.top.root:
@@ -91,8 +95,11 @@ def import_key(
     descriptor = Descriptor(
         name, old.params.top.hash.name, str(old.params), form, old.I, Imported(tree.root, first)
     )
+    if _has_changed(private_key, data):
+        raise BadInput(f"{private_key} changed while its tree was being built", _STOP_IT)
     view = presenter.open(Proposal("key import", imported=descriptor), (old.seed, tree.cache))
-    _warn_if_changed(private_key, data)
+    if _has_changed(private_key, data):
+        warn(f"{private_key} HAS CHANGED since it was read: {_STOP_IT} before any unlock")
     if view.state == "open":
         warn("do not sign with the old tool from now on: the import starts at the leaf that was just read")
     outcome.report(view, as_json=presenter.as_json)
@@ -166,9 +173,7 @@ def _warn_if_behind(old: OldKey, released: Seen, path: str) -> None:
         )
 
 
-def _warn_if_changed(path: str, data: bytes) -> None:
+def _has_changed(path: str, data: bytes) -> bool:
     with contextlib.suppress(LeafsignError):
-        if path != "-" and os.path.isfile(path) and read_file(path) != data:
-            warn(
-                f"{path} HAS CHANGED since it was read: stop the old tool, and repeat this command before any unlock"
-            )
+        return path != "-" and os.path.isfile(path) and read_file(path) != data
+    return False

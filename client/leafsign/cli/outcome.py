@@ -101,10 +101,12 @@ def _result(view: View, result: dict[str, Any]) -> list[str]:
             return ["the backup is ready: its opener collects it by repeating `leafsign share export`"]
         case "key import":
             ((name, fingerprint),) = result["fingerprints"].items()
+            said = f'key "{name}" keeps its one counter' if result["again"] else f'imported key "{name}"'
+            backup = "unless a backup holds this key, run `leafsign share export`; "
             return [
-                f'imported key "{name}"; it signs from top-tree leaf {result["first_leaf"]:,}',
+                f"{said}; it signs from top-tree leaf {result['first_leaf']:,}",
                 f'fingerprint of "{name}": {fingerprint}',
-                f"next: {_NEW_BACKUP}to sign, run `leafsign unlock`",
+                f"next: {backup if result['again'] else _NEW_BACKUP}to sign, run `leafsign unlock`",
                 DESTROY_THE_OLD_KEY,
             ]
         case "revoke":

@@ -64,6 +64,11 @@ def explained(error: Exception) -> LeafsignError:
         return BadInput(
             "some text that was given is not UTF-8", "check the locale, and the terminal's encoding"
         )
+    if isinstance(error, ModuleNotFoundError):
+        return LeafsignError(
+            f"this Python environment lacks the library {error.name}",
+            "run the command from an environment that has leafsign's dependencies",
+        )
     frame = traceback.extract_tb(error.__traceback__)[-1]  # Its message could quote a secret.
     return LeafsignError(
         f"internal error: {type(error).__name__} in {frame.name}, line {frame.lineno}", "please report it"

@@ -64,7 +64,7 @@ class Conductor:
         context, proposal = Context(self._keeper, self._clock, kem.PrivateKey(identity)), opening.proposal
         context.refresh()
         if proposal.purpose in _WITH_SECRETS:
-            secrets = open_secrets(self._backup_key, opening.secrets)
+            secrets = open_secrets(context.identity, self._backup_key, opening.secrets)
             self.ceremony = _WITH_SECRETS[proposal.purpose](context, proposal, opener, secrets)
         else:
             kind = ExportToOpener if proposal.ticket else _KINDS[proposal.purpose]

@@ -39,6 +39,8 @@ class CreateKey(Quorum):
         else:
             raise BadInput("that is no key of this keyring", "name a token that this keyring has replaced")
         for key in self.keyring.by_name.values():
+            if key.id == self._key.id and key.descriptor.imported:
+                raise taken(key.name, "", "to raise its next leaf, repeat its import with --next-leaf")
             if key.name == self._key.name or key.id == self._key.id:
                 raise taken(key.name, "", "choose another name")
         self.keyring.with_key(self._key)  # A full keyring is refused before any holder comes.

@@ -3,7 +3,18 @@
 import os
 from dataclasses import dataclass, replace
 
-from leafsign_core.admin import Answer, Arrival, CurrentSet, Opening, ShareProof, Step, View, lapsed, to_prove
+from leafsign_core.admin import (
+    Answer,
+    Arrival,
+    CurrentSet,
+    Opening,
+    SealingKeys,
+    ShareProof,
+    Step,
+    View,
+    lapsed,
+    to_prove,
+)
 from leafsign_core.errors import BadInput, NotAllowed
 from leafsign_core.keyring import is_signed, short
 from leafsignd.keeper.ceremonies import Ceremony
@@ -31,9 +42,9 @@ class Admin:
         self._catch_up()
         return tuple(ceremony.view_for(caller) for ceremony in self._ceremonies.recent)
 
-    def backup_key(self, caller: Caller) -> bytes:
+    def sealing_keys(self, caller: Caller) -> SealingKeys:
         self._catch_up()
-        return self._ceremonies.backup_key()
+        return SealingKeys(self._service.signer_key, self._ceremonies.backup_key())
 
     def open(self, caller: Caller, opening: Opening) -> View:
         self._catch_up()

@@ -40,7 +40,7 @@ class AdminRoutes:
             ("GET", "/v1/audit", self._audit),
             ("GET", "/v1/audit/([^/]+)/([0-9]{1,15})", self._audit_piece),
             ("GET", "/v2/signatures/((?:[0-9a-f]{64},){1,4})([0-9]{1,12})", self._signatures),
-            ("POST", "/v2/backup-key", self._backup_key),
+            ("POST", "/v2/sealing-keys", self._sealing_keys),
             ("GET", "/v2/ceremonies", self._recent),
             ("POST", "/v2/ceremonies", self._open),
             ("GET", _CEREMONY, self._show),
@@ -113,8 +113,8 @@ class AdminRoutes:
         wanted = [bytes.fromhex(each) for each in digests.split(",") if each]
         return web.json_response(await self._search.every(wanted, int(skip), 4096))
 
-    async def _backup_key(self, request: web.BaseRequest, caller: Caller) -> web.Response:
-        return _reply(await self._in_turn(lambda: self._admin.backup_key(caller)))
+    async def _sealing_keys(self, request: web.BaseRequest, caller: Caller) -> web.Response:
+        return _reply(await self._in_turn(lambda: self._admin.sealing_keys(caller)))
 
     async def _recent(self, request: web.BaseRequest, caller: Caller) -> web.Response:
         return _reply(self._admin.recent(caller))

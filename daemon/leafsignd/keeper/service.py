@@ -40,7 +40,8 @@ class Service:
         start_ceremony: StartProcess,
     ) -> None:
         self.config, self.clock = config, clock
-        self.signer_id = kem.PrivateKey(identity).identity
+        self.signer_key = kem.PrivateKey(identity).public
+        self.signer_id = kem.identity_of(self.signer_key)
         self.stored = StateFolder(folder)
         self.log = AuditLog(folder, clock, config.limits.audit_file_bytes)
         self.signers: dict[bytes, Signer] = {}
