@@ -11,6 +11,7 @@ from leafsign_core.link import consent
 from leafsign_core.link.messages import Info
 from leafsignd import leases
 from leafsignd.ceremony import visits
+from leafsignd.ceremony.importing import ImportKey
 from leafsignd.ceremony.reshare import STAGE, Reshare
 from support.adversary import Theft
 from support.checker import Reuse
@@ -58,16 +59,11 @@ def test_machine_finds_a_reuse_when_the_flush_is_removed(monkeypatch):
     finds(Reuse, "unlock", "crash", "wipe")
 
 
-def test_machine_finds_a_reuse_when_the_first_leaf_of_an_import_is_ignored(monkeypatch):
-    monkeypatch.setattr(Descriptor, "first_leaf", 0)
-    monkeypatch.setattr(
-        Descriptor, "proposed", property(lambda self: replace(self, imported=bare(self.imported)))
-    )
+def test_machine_finds_a_reuse_when_each_name_of_an_import_has_a_counter(monkeypatch):
+    real = Descriptor.id.func
+    monkeypatch.setattr(Descriptor, "id", property(lambda key: real(key)[:: -1 if key.name == "boot" else 1]))
+    monkeypatch.setattr(ImportKey, "_require_one_counter", lambda self: None)
     finds(Reuse, "import", imports=1)
-
-
-def bare(imported):
-    return imported and replace(imported, wrapped=b"", signature=b"")
 
 
 def test_machine_finds_a_reuse_when_a_share_is_not_bound_to_its_token(monkeypatch):
