@@ -54,8 +54,8 @@ def test_state_flash_and_log_upgrade_in_place(stopped, history):
     assert (site.state / "identity").stat().st_mode & 0o777 == 0o600
     assert "trusts it from now on" in site.run("unlock", "--signatures", 1, *site.tokens(0, 1)).stderr
     assert history.sign(site) == 2 and site.status()["signer"]["certified"]
-    assert [title(site.rack.flash(n)) for n in range(3)] == [f"leafsign flash {v}" for v in (2, 2, 1)]
-    assert title(keyring) == "leafsign keyring 3"
+    assert [title(site.rack.flash(n)) for n in range(3)] == [f"leafsign flash {v}" for v in (4, 4, 1)]
+    assert title(keyring) == "leafsign keyring 4"
     assert history.unlock_and_sign(site.restart(), 2, 0) == 3  # Token 2 was absent.
 
     audit_key = released_keyring()[0] / "audit.pem"

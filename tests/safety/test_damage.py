@@ -89,8 +89,8 @@ def test_unknown_versions_are_refused_untouched():
     world = used_world()
     files, flash = world.signer.disk.snapshot(), world.tokens[0].disk.snapshot()["flash"]
     for machine, later in (
-        (world.signer, {**files, "keyring": resealed(files["keyring"], b"keyring 3", b"keyring 4")}),
-        (world.tokens[0], {"flash": resealed(flash, b"flash 2", b"flash 4")}),
+        (world.signer, {**files, "keyring": resealed(files["keyring"], b"keyring 4", b"keyring 9")}),
+        (world.tokens[0], {"flash": resealed(flash, b"flash 4", b"flash 9")}),
     ):
         with pytest.raises(UnknownVersion):
             machine.boot(later)

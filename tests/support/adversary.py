@@ -148,7 +148,8 @@ class Adversary:
                     self._keep(reply.share)
 
     def _terms(self, own, info, chance):
-        purpose, share_set = chance.choice([*PURPOSES[:-1], "recover", "recover"]), own.share_set
+        purposes = [each for each in PURPOSES if each not in ("key import", "revoke")]
+        purpose, share_set = chance.choice([*purposes, "recover", "recover"]), own.share_set
         descriptor = self._descriptor
         return Terms(
             purpose,

@@ -7,7 +7,7 @@ from functools import cache
 from leafsign.tokens.conversation import converse
 from leafsign_core.custody import Handover, Holder, Retirement, Revocation, ShareRecord
 from leafsign_core.errors import TokenError
-from leafsign_core.keyring import Descriptor, Mark, ShareSet, commitment
+from leafsign_core.keyring import Descriptor, Imported, Mark, ShareSet, commitment
 from leafsign_core.link import channel, frames, kem, pages
 from leafsign_core.link import messages as m
 from leafsign_core.link.tunnel import SignerEnd
@@ -22,6 +22,7 @@ PIN = "correct horse 42"
 NONCE = b"this ceremony..."
 KEY = Descriptor("boot", "sha256", "10/8", "hss", bytes(16))  # 1,024 leaves, so a sixteenth is 64.
 OTHER_KEY = replace(KEY, name="spare")
+IMPORTED_KEY = replace(KEY, name="rom", imported=Imported(bytes(32), 100))
 
 
 @cache
@@ -153,6 +154,7 @@ class Keyring:
             "init": {"keys": (KeyTerms(KEY, KEY.name),)},
             "unlock": {"keys": (KeyTerms(KEY, KEY.name, 100, signatures=8),)},
             "key create": {"keys": (KeyTerms(OTHER_KEY, OTHER_KEY.name),)},
+            "key import": {"keys": (KeyTerms(IMPORTED_KEY, IMPORTED_KEY.name, 100),)},
             "revoke": {"revoke": signer("lost").identity[:8]},
         }.get(purpose, {})
         if purpose in ("init", "restore", "reshare"):

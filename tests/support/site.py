@@ -21,15 +21,14 @@ from leafsign.ceremony.approval import Intent
 from leafsign.ceremony.participant import Participant, Slot
 from leafsign.tokens.conversation import Ports
 from leafsign_core.terms import NewKey, NewSet, Proposal
-from support.command import BIN, leafsign
+from support.command import BIN, QUICK, leafsign
+from support.forked import Forked
 from support.person import Nobody
 from support.token_process import TokenProcess
 
 PIN = "correct horse 42"
-# Tests save time that a benchmark must not: on the cost of a new PIN, and on aiohttp's reading of every
-# certificate authority, which takes a third of a daemon's start.
-_QUICK = "PYTEST_VERSION" in os.environ
-_DAEMON_ENV = {"SSL_CERT_FILE": os.devnull} if _QUICK else {}
+# aiohttp's reading of every certificate authority takes a third of a daemon's start.
+_DAEMON_ENV = {"SSL_CERT_FILE": os.devnull} if QUICK else {}
 _ROLES = {"(leafsign-keeper)": "keeper", "(leafsign-front)": "front", "(leafsign-ceremo)": "ceremony"}
 
 
@@ -76,7 +75,7 @@ class Rack:
             if number not in self.processes:
                 arguments, log = ["serve", self.flash(number), "--link", link], self.folder / "tokens.log"
                 arguments += ["--tpm", self.tpm.tcti] if self.tpm else []
-                self.processes[number] = TokenProcess(arguments, log, cheap_pins=_QUICK)
+                self.processes[number] = TokenProcess(arguments, log, cheap_pins=QUICK)
         wait_until(lambda: all(link.exists() for link in links.values()))
         return [links[number] for number in numbers]
 
@@ -121,9 +120,13 @@ class Site:
         return [BIN / "leafsignd", *options, *(["--config", self.config] if self.config.exists() else [])]
 
     def start(self, *wrapper, env=None, **options):
-        with open(self.folder / "daemon.log", "ab") as log:
-            command, env = [*wrapper, *self.command()], {**os.environ, **_DAEMON_ENV, **(env or {})}
-            self.daemon = subprocess.Popen(command, stderr=log, env=env, **options)
+        with open(self.folder / "daemon.log", "ab") as log, open(os.devnull, "r+") as nothing:
+            command, is_plain = [*wrapper, *self.command()], QUICK and not (env or options)
+            env = {**os.environ, **_DAEMON_ENV, **(env or {})}
+            if is_plain and command[0] == BIN / "leafsignd":
+                self.daemon = Forked(command, [nothing.fileno(), nothing.fileno(), log.fileno()], env)
+            else:
+                self.daemon = subprocess.Popen(command, stderr=log, env=env, **options)
         wait_until(self._is_up)
         return self
 

@@ -11,10 +11,11 @@ from leafsign_core.custody import Holder, ShareRecord
 from leafsign_core.errors import TokenError
 from leafsign_core.keyring import Mark, Span, commitment, is_signed
 from leafsign_core.link import messages as m
+from leafsign_core.memory import Secret
 from leafsign_core.terms import PURPOSES, KeyTerms, Recipient
 from leafsign_token import flash
 from leafsign_token.session import Session
-from support.raw import KEY, NONCE, OTHER_KEY, PIN, Keyring, Plugged, Visit, outcome, signer
+from support.raw import IMPORTED_KEY, KEY, NONCE, OTHER_KEY, PIN, Keyring, Plugged, Visit, outcome, signer
 from support.site import Rack
 
 RING, FOREIGN = Keyring(), Keyring(b"another keyring's master seed...")
@@ -383,6 +384,7 @@ ALLOWED = {
     "recover": "Confirm ReadShare",
     "unlock": "Confirm ReadShare Activate Reserve",
     "key create": "Confirm ReadShare Activate Reserve",
+    "key import": "Confirm ReadShare Activate Reserve",
     "export": "Confirm ReadShare Activate Deliver",
     "revoke": "Confirm ReadShare Activate Revoke",
     "reshare": "Confirm ReadShare Activate Promise Stage Retire Erase",
@@ -403,6 +405,8 @@ def test_each_purpose_allows_its_own_requests_and_no_others(purpose):
             terms = RING.terms(purpose, new, new)
         elif kind is m.Activate and purpose != "reshare":
             terms = replace(terms, share_set=new.id)
+        elif kind is m.Reserve and purpose == "key import":
+            request = reserve(token.old, 100, 0, RING.master.wrap(IMPORTED_KEY, Secret.random(32)))
         elif kind is m.Reserve:
             terms = replace(terms, keys=(KeyTerms(KEY, KEY.name, 100, skip_to=100),))
             request = reserve(token.old, size=0)
@@ -412,6 +416,25 @@ def test_each_purpose_allows_its_own_requests_and_no_others(purpose):
         assert answer in ("ok", "not-approved")
         accepted += [kind.__name__] * (answer == "ok")
     assert sorted(accepted) == sorted(ALLOWED[purpose].split())
+
+
+def test_imported_key_is_stored_only_as_approved_and_signed(token):
+    def wrapped(key):
+        return RING.master.wrap(key, Secret.random(32))
+
+    visit, key = token.approved("key import"), wrapped(IMPORTED_KEY)
+    lower = wrapped(replace(IMPORTED_KEY, imported=replace(IMPORTED_KEY.imported, first_leaf=0)))
+    forged = replace(key, imported=replace(key.imported, wrapped=bytes(48)))
+    for floor, size, shown in [
+        (100, 0, IMPORTED_KEY),
+        (100, 0, lower),
+        (100, 0, forged),
+        (0, 0, key),
+        (100, 1, key),
+    ]:
+        token.refuses(visit, reserve(token.old, floor, size, shown))
+    visit.signer(reserve(token.old, 100, 0, key))
+    assert token.mark(key) == 100
 
 
 def test_recovery_by_an_unknown_signer_can_only_read(token):

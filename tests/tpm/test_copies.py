@@ -235,7 +235,7 @@ def test_damaged_file_is_named_and_untouched(tpm):
     from leafsign_token.tpm.flash import File
 
     token, _ = enrolled(tpm)
-    file = codec.decode(File, Folder(token.disk, "/token").load("flash", "flash", 3)[1])
+    file = codec.decode(File, Folder(token.disk, "/token").load("flash", "flash", 5)[1])
     flipped = file.key.private[:-1] + bytes([file.key.private[-1] ^ 1])
     unknown_type = file.key.public[:2] + bytes([file.key.public[2] ^ 1]) + file.key.public[3:]
     for damaged in (
@@ -246,5 +246,5 @@ def test_damaged_file_is_named_and_untouched(tpm):
         replace(file, key=replace(file.key, public=unknown_type)),
     ):
         disk = Disk()
-        Folder(disk, "/token").save("flash", "flash", codec.encode(damaged), 3)
+        Folder(disk, "/token").save("flash", "flash", codec.encode(damaged), 5)
         assert "is damaged" in refusal(disk.snapshot(), tpm)
