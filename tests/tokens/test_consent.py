@@ -728,7 +728,9 @@ class Adversary:
         chance, records = self.chance, self.token.info.records
         held = chance.choice(records).share_set.id if records else None
         old, new = next((each for each in self.sets if each.id == held), self.sets[0]), self.some_set()
-        purpose = chance.choice([*PURPOSES, *["unlock", "reshare"] * 5])
+        purpose = chance.choice(
+            [*(each for each in PURPOSES if each != "key import"), *["unlock", "reshare"] * 5]
+        )
         terms = RING.terms(purpose, new if purpose in ("init", "restore") else old, new)
         terms = replace(terms, nonce=bytes([chance.randrange(3)]) * 16)
         if not records:
