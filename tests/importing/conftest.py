@@ -1,10 +1,11 @@
+import functools
 import os
 import tempfile
 from pathlib import Path
 
 import pytest
 
-from leafsign.cli import run
+from support.command import in_this_process
 from support.site import Site
 
 
@@ -24,14 +25,7 @@ def command(daemon, monkeypatch, capfd):
     for name, value in daemon.env.items():
         monkeypatch.setenv(name, value)
 
-    def call(*arguments, status=0):
-        result = run(list(map(str, arguments)))
-        printed = capfd.readouterr()
-        assert result == status and "internal error" not in printed.err, printed
-        assert not status or printed.err.splitlines()[-1].startswith("hint: "), printed
-        return printed
-
-    return call
+    return functools.partial(in_this_process, capfd)
 
 
 @pytest.fixture

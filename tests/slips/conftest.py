@@ -1,6 +1,7 @@
 """Slips that people make in pipelines. None may lose a file or a leaf, and each gets a cause and a next step."""
 
 import contextlib
+import functools
 import os
 import subprocess
 import tempfile
@@ -8,8 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from leafsign.cli import run
-from support.command import BIN
+from support.command import BIN, in_this_process
 from support.site import Site
 
 
@@ -43,14 +43,7 @@ def here(daemon, monkeypatch):
 def command(here, capfd):
     """Runs `leafsign` in this process, checks its exit status, and returns what it printed."""
 
-    def call(*arguments, status=0):
-        result = run(list(map(str, arguments)))
-        printed = capfd.readouterr()
-        assert result == status and "internal error" not in printed.err, printed
-        assert not status or printed.err.splitlines()[-1].startswith("hint: "), printed
-        return printed
-
-    return call
+    return functools.partial(in_this_process, capfd)
 
 
 @pytest.fixture

@@ -32,6 +32,17 @@ def leafsign(*arguments, status=0, env=None, text=True, **options):
     return done
 
 
+def in_this_process(capfd, *arguments, status=0):
+    """Run `leafsign`, check its exit status and that an error has a hint, and return what it printed."""
+    from leafsign.cli import run
+
+    result = run(list(map(str, arguments)))
+    printed = capfd.readouterr()
+    assert result == status and "internal error" not in printed.err, printed
+    assert not status or printed.err.splitlines()[-1].startswith("hint: "), printed
+    return printed
+
+
 @contextlib.contextmanager
 def running(command, **options):
     """A process that is stopped when the block ends. `Popen` would wait for it, and so hang a test that fails."""

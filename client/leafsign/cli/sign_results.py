@@ -138,17 +138,15 @@ class Writer:
         for chunk in message.chunks():
             state.update(chunk)
         digest = b"".join(message.chunks()).hex() if self.prehash else state.hexdigest()
-        signed, leaf = signatures.read_binary(signature), 0
-        levels = signed.signers[0].parsed.signatures
-        for each in levels:
-            leaf = leaf * each.level.leaves + each.q
+        signed = signatures.read_binary(signature)
+        parsed = signed.signers[0].parsed
         return {
             "format": signed.form,
             "prehash": self.prehash,
             "digest": digest,
             "sha256": digest if self.prehash in (None, "sha256") else None,
-            "leaf": leaf,
-            "leaves": [each.q for each in levels],
+            "leaf": parsed.number,
+            "leaves": [each.q for each in parsed.signatures],
         }
 
 
