@@ -39,7 +39,10 @@ class Batches:
         started = time.perf_counter()
         query = parameters(request, "start", "format", "label")
         order, key = await self._signing.admit(request, caller, name, query.get("start", "0"), query)
-        async with self._own_places.setdefault(caller.uid, asyncio.Semaphore(AT_ONCE_PER_USER)), self._places:
+        async with (
+            self._own_places.setdefault(caller.account, asyncio.Semaphore(AT_ONCE_PER_USER)),
+            self._places,
+        ):
             messages, files = _read(await self._uploads.receive_in_memory(request, MAX_BODY))
             for message in messages:
                 self._uploads.require_within_limits(len(message), None)
@@ -50,7 +53,7 @@ class Batches:
             signatures = [each.wrap(made) for each, made in zip(wrappers, signed.signatures, strict=False)]
             self._signing.metrics.latency.observe(time.perf_counter() - started)
             if signed.failure:
-                await record_refusal(request, signed.failure.error())
+                await record_refusal(request, caller, signed.failure.error())
             response = _response(signed, signatures, accepts(request, CBOR))
             response.headers.update(
                 headers_for(order, signed, any(each.is_empty for each in asked[: len(signatures)]))

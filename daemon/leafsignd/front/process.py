@@ -59,7 +59,7 @@ class _Front:
         uploads = Uploads(lambda: self._limits, keeper, self._files, threads)
         signing = Signing(keeper, uploads, public.metrics, threads)
         routes = [*signing.routes(), *Batches(keeper, signing, uploads).routes(), *public.routes()]
-        self._server = Server(lambda: self._limits, routes, keeper)
+        self._server = Server(lambda: self._limits, routes, keeper, proxied=True)
         await self._server.listen(self._listener)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
         return means

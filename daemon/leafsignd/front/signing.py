@@ -83,7 +83,7 @@ class Signing:
         query, file = fields.parameters(request, "format", "label", "reuse"), _file_name(request)
         sign = self._reuse if _reuses(query) else self._sign_anew
         order, key = await self.admit(request, caller, name, index, query)
-        message = await self._uploads.receive(request, caller.uid, key.max_message_bytes)
+        message = await self._uploads.receive(request, caller.account, key.max_message_bytes)
         with contextlib.nullcontext() if isinstance(message, bytes) else contextlib.closing(message):
             signed, body = await sign(order, key, message, file)
         self.metrics.latency.observe(time.perf_counter() - started)

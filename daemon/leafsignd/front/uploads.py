@@ -33,8 +33,8 @@ class _File:
 
 
 class Spooled:
-    def __init__(self, uid: int, spooling: set["Spooled"], threads: Executor) -> None:
-        self.uid, self._spooling, self._threads = uid, spooling, threads
+    def __init__(self, account: int, spooling: set["Spooled"], threads: Executor) -> None:
+        self.account, self._spooling, self._threads = account, spooling, threads
         self.size = self.reserved = 0
         self.file: _File | None = None
         self._writing: Future[None] | None = None
@@ -92,14 +92,14 @@ class Uploads:
         self._spooling: set[Spooled] = set()
         files.setblocking(False)
 
-    async def receive(self, request: web.BaseRequest, uid: int, allowed: int | None) -> bytes | Spooled:
+    async def receive(self, request: web.BaseRequest, account: int, allowed: int | None) -> bytes | Spooled:
         """`allowed` is the largest message that the key's policy lets through. The caller closes a Spooled."""
         declared = request.content_length
         if declared is not None and declared <= SMALL:
             _require_plain_bytes(request)
             self.require_within_limits(declared, allowed)
             return await self._gather(request, declared)
-        message = Spooled(uid, self._spooling, self._threads)
+        message = Spooled(account, self._spooling, self._threads)
         try:
             parts = await self._fill(message, request, allowed)
         except BaseException:
@@ -158,7 +158,7 @@ class Uploads:
         is_new, limits = message.file is None, self._limits()
         message.file = message.file or await self._new_file()
         others = self._spooling - {message}
-        own = [each for each in others if each.uid == message.uid]
+        own = [each for each in others if each.account == message.account]
         # Only a user's first upload may take the last quarter of either limit.
         for group, part in ((others, 1.0), (own, 0.75)):
             if is_new and group and len(group) >= part * limits.max_uploads:

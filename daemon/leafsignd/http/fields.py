@@ -5,6 +5,7 @@ import re
 from aiohttp import web
 
 from leafsign_core.errors import BadInput
+from leafsignd.policy import check_client_name
 
 # RFC 9651: a string, and any parameters.
 _STRING = re.compile(r'"((?:[ !#-\[\]-~]|\\["\\])*+)"(?:; *[a-z*].*)?')
@@ -34,6 +35,14 @@ def request_id(request: web.BaseRequest) -> str | None:
     return single(
         "Idempotency-Key", [_unquoted(each) for each in request.headers.getall("Idempotency-Key", ())]
     )
+
+
+def client(request: web.BaseRequest) -> str:
+    """Whom a proxy says that it speaks for. A proxy that adds its line to a client's own gives two."""
+    names = request.headers.getall("Leafsign-Client", [])
+    if name := single("Leafsign-Client", [each.strip(" \t") for each in names]) or "":
+        check_client_name(name)
+    return name
 
 
 def accepts(request: web.BaseRequest, media_type: str) -> bool:

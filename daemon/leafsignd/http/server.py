@@ -9,14 +9,15 @@ import socket
 import struct
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 from typing import Any, Protocol, cast
 
 from aiohttp import HttpVersion11, web
 
-from leafsign_core.errors import BadInput, DaemonError, LeafsignError
+from leafsign_core.errors import BadInput, DaemonError, LeafsignError, NotAllowed
 from leafsignd.boundary.signing import Refusal
 from leafsignd.config import Limits
-from leafsignd.http.fields import members
+from leafsignd.http import fields
 from leafsignd.logs import unexpected
 from leafsignd.policy import Caller
 
@@ -60,19 +61,19 @@ def problem_fields(error: LeafsignError) -> dict[str, object]:
 
 
 def problem(error: LeafsignError, status: int | None = None) -> web.Response:
-    fields = problem_fields(error) | ({"status": status} if status else {})
-    body = json.dumps(fields).encode() + b"\n"
-    headers = {"Retry-After": "1"} if error.code == "busy" else {}
+    document = problem_fields(error) | ({"status": status} if status else {})
+    body = json.dumps(document).encode() + b"\n"
+    headers = {"Retry-After": "1"} if error.code in ("busy", "witness-unavailable") else {}
     return web.Response(
-        status=cast(int, fields["status"]),
+        status=cast(int, document["status"]),
         body=body,
         content_type="application/problem+json",
         headers=headers,
     )
 
 
-async def record_refusal(request: web.BaseRequest, error: LeafsignError) -> None:
-    await cast(_Connection, request.protocol).record_refusal(error, request.path)
+async def record_refusal(request: web.BaseRequest, caller: Caller, error: LeafsignError) -> None:
+    await cast(_Connection, request.protocol).record_refusal(caller, error, request.path)
 
 
 def peer(connection: Any) -> Caller:
@@ -87,11 +88,21 @@ def peer(connection: Any) -> Caller:
 
 
 class Server(web.Server):
-    """Handlers get the request, the caller, and the groups of their route's pattern."""
+    """Handlers get the request, the caller, and the groups of their route's pattern.
 
-    def __init__(self, limits: Callable[[], Limits], routes: Sequence[Route], recorder: Recorder) -> None:
+    Only where it is `proxied` can a caller name a client.
+    """
+
+    def __init__(
+        self,
+        limits: Callable[[], Limits],
+        routes: Sequence[Route],
+        recorder: Recorder,
+        *,
+        proxied: bool = False,
+    ) -> None:
         super().__init__(self._dispatch)
-        self.limits, self.recorder = limits, recorder
+        self.limits, self.recorder, self._proxied = limits, recorder, proxied
         self.open_by_user: Counter[int] = Counter()
         self._answering: set[_Connection] = set()
         self._stopping = False
@@ -132,22 +143,29 @@ class Server(web.Server):
                 connection.close()
 
     async def _answer(self, request: web.BaseRequest, connection: "_Connection") -> web.StreamResponse:
+        caller = connection.caller
         try:
+            if client := fields.client(request):
+                if not self._proxied:
+                    raise NotAllowed(
+                        "the admin socket serves no proxy", "point the proxy at the signing socket"
+                    )
+                caller = replace(caller, client=client)
             if connection.surplus:
                 raise DaemonError(
                     "too many connections", "close idle ones, or try again shortly", code="busy"
                 )
-            if {*members(request, "Expect")} - {"100-continue"} and request.version >= HttpVersion11:
+            if {*fields.members(request, "Expect")} - {"100-continue"} and request.version >= HttpVersion11:
                 raise BadInput(
                     "only 100-continue can be expected", "leave out Expect", code="expectation-failed"
                 )
             handler, arguments = self._route(request)
-            return await handler(request, connection.caller, *map(plain, arguments))
+            return await handler(request, caller, *map(plain, arguments))
         except LeafsignError as error:
             refusal = error
         except Exception as error:
             refusal = unexpected(error)
-        await record_refusal(request, refusal)
+        await record_refusal(request, caller, refusal)
         response = problem(refusal)
         if refusal.code == "wrong-method":
             response.headers["Allow"] = ", ".join(self._methods(request))
@@ -229,10 +247,10 @@ class _Connection(web.RequestHandler):
         if self._stalled:
             self._stalled.cancel()
 
-    async def record_refusal(self, error: LeafsignError, path: str) -> None:
+    async def record_refusal(self, caller: Caller, error: LeafsignError, path: str) -> None:
         refusal = Refusal(error.code, plain(path[:120]), plain(str(error)[:300]))
         with contextlib.suppress(LeafsignError):
-            await self._server.recorder.refused(self.caller, refusal)
+            await self._server.recorder.refused(caller, refusal)
 
     def handle_error(
         self,
@@ -247,7 +265,7 @@ class _Connection(web.RequestHandler):
             f"send at most {limits.max_headers} headers of {limits.max_header_bytes} bytes",
             code="bad-request",
         )
-        self._recording = asyncio.ensure_future(self.record_refusal(error, ""))
+        self._recording = asyncio.ensure_future(self.record_refusal(self.caller, error, ""))
         response = problem(error)
         response.force_close()
         return response

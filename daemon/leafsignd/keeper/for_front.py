@@ -24,6 +24,7 @@ class Reports:
         code = service.refusals.known(refusal.code)
         service.counts["refusals", code] += 1
         with service.guard():
+            caller = service.config.policy.vouched(caller)
             service.refusals.record("refusal", caller, code, path=refusal.path, detail=refusal.detail)
             await self._durable()
 

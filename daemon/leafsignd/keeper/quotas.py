@@ -1,4 +1,4 @@
-"""How much each user has signed with each key that has a quota."""
+"""How much each user or client has signed with each key that has a quota."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -17,6 +17,8 @@ class OverQuota(NotAllowed):
 
 @dataclass(frozen=True)
 class StoredUsage:
+    """`uid` is a `Caller.account`."""
+
     uid: int
     key: str
     milliseconds: tuple[int, ...]
@@ -46,7 +48,7 @@ class Quotas:
         """How many of the wanted signatures the caller may have now. Raises if none."""
         if rules.quota is None:
             return wanted
-        usage = self._usage.get((caller.uid, name)) or _Usage()
+        usage = self._usage.get((caller.account, name)) or _Usage()
         usage.forget_before(now - rules.quota_seconds)
         if usage.total < rules.quota:
             return min(wanted, rules.quota - usage.total)
@@ -55,15 +57,15 @@ class Quotas:
             time, count = next(charges)
             left -= count
         raise OverQuota(
-            f'user {caller.name} has used its quota for key "{name}" '
+            f'{caller.title} has used its quota for key "{name}" '
             f"({rules.quota} signatures in {rules.quota_seconds} s)",
             f"check for a looping job, and try again in {time + rules.quota_seconds - now:.0f} s",
         )
 
-    def charge(self, name: str, uid: int, rules: KeyPolicy | None, now: float, count: int = 1) -> None:
+    def charge(self, name: str, account: int, rules: KeyPolicy | None, now: float, count: int = 1) -> None:
         if rules is None or rules.quota is None:
             return
-        usage = self._usage.get((uid, name)) or self._usage.setdefault((uid, name), _Usage())
+        usage = self._usage.get((account, name)) or self._usage.setdefault((account, name), _Usage())
         charges, part = usage.charges, rules.quota_seconds / EXACT
         usage.total += count
         if len(charges) > EXACT and charges[-1][0] // part == now // part:

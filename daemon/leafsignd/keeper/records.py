@@ -41,9 +41,10 @@ def signature_fields(leaves: Leaves, entries: Sequence[Entry]) -> Iterator[str]:
         request_id = "null" if order.request_id is None else _quoted(order.request_id)
         label = "null" if order.label is None else _quoted(order.label)
         in_batch = "" if order.index is None else f'"index":{index},'
+        client = f',"client":{_quoted(caller.client)}' if caller.client else ""
         file = f'"file":{_quoted(message.file)},' if message.file else ""
         yield (
-            f'"caller":{{"uid":{caller.uid},"user":{_quoted(caller.name)},"pid":{caller.pid}}},'
+            f'"caller":{{"uid":{caller.uid},"user":{_quoted(caller.name)},"pid":{caller.pid}{client}}},'
             f'"key":{_quoted(order.key)},"key_id":"{order.key_id.hex()}","format":{_quoted(order.format)},'
             f'"sha256":"{message.sha256.hex()}","size":{message.size},{file}'
             f'"request_id":{request_id},{in_batch}"label":{label},"leaves":{path}{q}}}]'

@@ -15,13 +15,14 @@ MAX_USERS, MAX_CODES, NOBODY = 1024, 64, 65534
 
 @dataclass
 class _Ration:
+    owner: Caller
     left: float
     counted_at: float
     unlogged: Counter[str] = field(default_factory=Counter)
 
 
 class Refusals:
-    """Each user gets BURST records, then one each REFILL_SECONDS. The rest are counted, by code."""
+    """Each user or client gets BURST records, then one each REFILL_SECONDS. The rest are counted, by code."""
 
     def __init__(self, log: AuditLog, clock: Callable[[], float]) -> None:
         self._log, self._clock = log, clock
@@ -34,17 +35,18 @@ class Refusals:
         return code if code in self._codes else "other"
 
     def record(self, event: str, caller: Caller, code: str, **fields: object) -> None:
-        uid = caller.uid if caller.uid in self._rations or len(self._rations) < MAX_USERS else NOBODY
-        ration = self._rations.setdefault(uid, _Ration(BURST, self._clock()))
+        has_room = caller.account in self._rations or len(self._rations) < MAX_USERS
+        owner = Caller(caller.uid, client=caller.client) if has_room else Caller(NOBODY)
+        ration = self._rations.setdefault(owner.account, _Ration(owner, BURST, self._clock()))
         if self._spend(ration):
             self._log.append(event, caller=caller.record(), code=code, **fields)
         else:
             ration.unlogged[code] += 1
 
     def summarise(self, *, last_chance: bool = False) -> None:
-        for uid, ration in self._rations.items():
+        for ration in self._rations.values():
             if ration.unlogged and (last_chance or self._spend(ration)):
-                self._log.append("unlogged", caller=Caller(uid).record(), counts=dict(ration.unlogged))
+                self._log.append("unlogged", caller=ration.owner.record(), counts=dict(ration.unlogged))
                 ration.unlogged.clear()
 
     def _spend(self, ration: _Ration) -> bool:

@@ -1,6 +1,6 @@
 """Which requests have been answered. The answers themselves stay in the audit log.
 
-A message is known by its user, its request id, and its index in a batch. Outside a batch that is 0.
+A message is known by its caller's account, its request id, and its index in a batch. Outside a batch that is 0.
 """
 
 import base64
@@ -17,6 +17,7 @@ from leafsign_core.codec import ensure
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError
 from leafsign_core.storage import StorageError
 from leafsignd.keeper.audit import AuditLog, Place
+from leafsignd.policy import account_of
 
 # A retry is recognised while its id is among the last so many, which have no more than so many runs, and
 # is no older than this. The first two bound memory.
@@ -89,28 +90,28 @@ class Retries:
         self._log, self._clock = log, clock
         self._requests: OrderedDict[tuple[int, str], _Request] = OrderedDict()
         files: Collection[int] = set(log.files())
-        for uid, request_id, time, runs in zip(*vars(stored).values(), strict=True):
+        for account, request_id, time, runs in zip(*vars(stored).values(), strict=True):
             kept = (_RUN.pack(*run) for run in _RUN.iter_unpack(runs) if Run(*run).file in files)
-            self._requests[uid, request_id] = _Request(time, b"".join(kept))
+            self._requests[account, request_id] = _Request(time, b"".join(kept))
         self._runs = sum(each.count for each in self._requests.values())
         self._read_last: tuple[Run | None, list[bytes]] = (None, [])
 
-    def remember(self, uid: int, request_id: str, index: int, place: Place, time: float) -> None:
-        request = self._requests.pop((uid, request_id), None)
+    def remember(self, account: int, request_id: str, index: int, place: Place, time: float) -> None:
+        request = self._requests.pop((account, request_id), None)
         self._runs -= request.count if request else 0
         if request is None or time - request.time > WINDOW_SECONDS:
             request = _Request(int(time), _RUN.pack(index, 1, *place))
         else:
             request.time = int(time)
             request.add(index, place)
-        self._requests[uid, request_id] = request
+        self._requests[account, request_id] = request
         self._runs += request.count
         while len(self._requests) > WINDOW_REQUESTS or self._runs > WINDOW_RUNS:
             self._runs -= self._requests.popitem(last=False)[1].count
 
-    def find(self, uid: int, request_id: str | None, index: int) -> audit.Record | None:
+    def find(self, account: int, request_id: str | None, index: int) -> audit.Record | None:
         """The record of the first answer. One that has been taken out of the log is forgotten."""
-        request = self._requests.get((uid, request_id or ""))
+        request = self._requests.get((account, request_id or ""))
         if request is None or self._clock() - request.time > WINDOW_SECONDS:
             return None
         number = request.runs_up_to(index)
@@ -120,8 +121,8 @@ class Retries:
         for lines in self._copies(run):
             with contextlib.suppress(LeafsignError, LookupError, TypeError):
                 record = audit.decode(lines[index - run.first])
-                found = (record["caller"]["uid"], record["request_id"], record.get("index", 0))
-                if found == (uid, request_id, index):
+                found = (account_in(record), record["request_id"], record.get("index", 0))
+                if found == (account, request_id, index):
                     self._read_last = (run, lines)
                     return record
         request.drop(number - 1)
@@ -141,11 +142,15 @@ class Retries:
     def stored(self) -> StoredRetries:
         names, requests = self._requests.keys(), self._requests.values()
         return StoredRetries(
-            tuple(uid for uid, _ in names),
+            tuple(account for account, _ in names),
             tuple(request_id for _, request_id in names),
             tuple(each.time for each in requests),
             tuple(bytes(each.runs) for each in requests),
         )
+
+
+def account_in(record: audit.Record) -> int:
+    return account_of(record["caller"]["uid"], str(record["caller"].get("client", "")))
 
 
 def first_answer(record: audit.Record, asked: dict[str, object]) -> tuple[bytes, int]:

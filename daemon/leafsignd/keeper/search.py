@@ -33,10 +33,10 @@ class Search:
         self._places: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
 
     async def first(
-        self, uid: int, digest: bytes, fits: Callable[[audit.Record], bool]
+        self, account: int, digest: bytes, fits: Callable[[audit.Record], bool]
     ) -> audit.Record | None:
         """A lookup can be slow, and costs its user nothing. So each user has one place in the queue."""
-        async with self._places.setdefault(uid, asyncio.Lock()):
+        async with self._places.setdefault(account, asyncio.Lock()):
             found = self._thread.submit(lambda: next(filter(fits, self._records([digest])), None))
             return await asyncio.wrap_future(found)
 

@@ -55,6 +55,7 @@ class Service:
         self.refusals = Refusals(self.log, clock)
         self.counts: Counter[tuple[str, str]] = Counter()  # As in `boundary.signing.Count`.
         self.failure = ""
+        self.witness_id = b""  # The cluster that the witness is, once it has answered.
         self.confinement: tuple[str, ...] | None = None  # The front's, once there is one.
         self._active_at = self._checkpoint_at = clock()
         self._taken_since_tick = 0
@@ -172,7 +173,7 @@ class Service:
         leaves = signer.take(allowed, busy=busy)
         self._active_at, rules = self.clock(), self.config.policy.rules(order.key)
         self._taken_since_tick += leaves.count
-        self.summary.quotas.charge(order.key, order.caller.uid, rules, self._active_at, leaves.count)
+        self.summary.quotas.charge(order.key, order.caller.account, rules, self._active_at, leaves.count)
         return leaves
 
     def record(self, leaves: Leaves, entries: Sequence[Entry], signatures: Sequence[bytes]) -> None:
@@ -184,7 +185,7 @@ class Service:
         ):
             place = log.append_json("signature", fields, signature)
             if order.request_id:
-                retries.remember(order.caller.uid, order.request_id, index, place, now)
+                retries.remember(order.caller.account, order.request_id, index, place, now)
         self.summary.unsaved += leaves.count
         self.counts["signatures", entries[0][0].key] += leaves.count
 

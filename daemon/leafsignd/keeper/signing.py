@@ -127,9 +127,9 @@ class Signing:
         ids: set[object] = set()
         for at, single in enumerate(singles):
             order, caller = single.order, single.order.caller
-            name = (caller.uid, order.request_id or at)
+            name = (caller.account, order.request_id or at)
             if name not in ids and not self._is_retry(caller, order.request_id, order.index):
-                groups.setdefault((caller.uid, caller.groups, order.key, order.key_id), {})[at] = single
+                groups.setdefault((caller.account, caller.groups, order.key, order.key_id), {})[at] = single
             ids.add(name)
         made = [self._sign_group(list(group.values()), len(singles) > 1) for group in groups.values()]
         self._service.log.flush()  # No durable record, no signature.
@@ -147,7 +147,7 @@ class Signing:
         if self._is_retry(order.caller, order.request_id, order.index):
             return None
         fits = partial(signs_the_same, order, message)
-        record = await self._search.first(order.caller.uid, message.sha256, fits)
+        record = await self._search.first(order.caller.account, message.sha256, fits)
         if record is None:
             return None
         self._require_allowed(order)
@@ -170,7 +170,7 @@ class Signing:
         try:
             self._require_allowed(order).require_size(size)
             is_retry = self._service.summary.retries.find(
-                order.caller.uid, order.request_id, order.index or 0
+                order.caller.account, order.request_id, order.index or 0
             )
             return Large(
                 order, size, file, None if is_retry else await self._take(order, 1, self._active > 1)
@@ -228,7 +228,7 @@ class Signing:
             return replayed
         count = 1
         for message in messages[1:]:
-            if not sizes.fit(message) or retries.find(order.caller.uid, order.request_id, index + count):
+            if not sizes.fit(message) or retries.find(order.caller.account, order.request_id, index + count):
                 break
             count += 1
         leaves = await self._take(order, count, busy or self._active > 1)
@@ -280,7 +280,7 @@ class Signing:
 
     def _replay(self, order: Order, index: int, message: Message) -> _Piece | None:
         service, retries = self._service, self._service.summary.retries
-        record = retries.find(order.caller.uid, order.request_id, index)
+        record = retries.find(order.caller.account, order.request_id, index)
         if record is None:
             return None
         signature, seq = first_answer(record, subject(order, message))
@@ -299,21 +299,21 @@ class Signing:
     def _is_retry(self, caller: Caller, request_id: str | None, index: int | None) -> bool:
         """Or may turn out to be one, when the request that has its id is answered."""
         retries = self._service.summary.retries
-        return (caller.uid, request_id) in self._answering or bool(
-            retries.find(caller.uid, request_id, index or 0)
+        return (caller.account, request_id) in self._answering or bool(
+            retries.find(caller.account, request_id, index or 0)
         )
 
     async def _await_turn(self, order: Order) -> None:
         """A retry that overtakes its original waits for it, and so spends no second leaf."""
-        while (waiting := self._answering.get((order.caller.uid, order.request_id))) is not None:
+        while (waiting := self._answering.get((order.caller.account, order.request_id))) is not None:
             waiting.append(turn := asyncio.get_running_loop().create_future())
             await turn
         self._active += 1
         if order.request_id is not None:
-            self._answering[order.caller.uid, order.request_id] = []
+            self._answering[order.caller.account, order.request_id] = []
 
     def _end_turn(self, order: Order) -> None:
         self._active -= 1
-        for waiting in self._answering.pop((order.caller.uid, order.request_id), ()):
+        for waiting in self._answering.pop((order.caller.account, order.request_id), ()):
             if not waiting.cancelled():
                 waiting.set_result(None)

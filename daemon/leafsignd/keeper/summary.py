@@ -16,7 +16,7 @@ from leafsign_core.errors import BadInput, LeafsignError
 from leafsign_core.storage import Damaged, Folder
 from leafsignd.keeper.audit import AuditLog, Place
 from leafsignd.keeper.quotas import Quotas, StoredUsage
-from leafsignd.keeper.retries import Retries, StoredRetries
+from leafsignd.keeper.retries import Retries, StoredRetries, account_in
 from leafsignd.policy import Policy
 
 NAME = "summary"
@@ -38,7 +38,7 @@ class _Stored:
 
 class _Signature(NamedTuple):
     time: float
-    uid: int
+    account: int
     key: str
     request_id: str | None
     position: int
@@ -54,9 +54,9 @@ class Summary:
         self.retries = Retries(log, clock, stored.retries if follows_on else StoredRetries())
         for each in reversed(later):
             if follows_on or each.time * 1000 > stored.milliseconds:
-                self.quotas.charge(each.key, each.uid, policy.rules(each.key), each.time)
+                self.quotas.charge(each.key, each.account, policy.rules(each.key), each.time)
             if each.request_id:
-                self.retries.remember(each.uid, each.request_id, each.position, each.place, each.time)
+                self.retries.remember(each.account, each.request_id, each.position, each.place, each.time)
         # The record that the summary ends at, if the log lacks it.
         self.lost = "" if follows_on else stored.head
         self.unsaved, self._saved_at = len(later) + bool(self.lost), clock()
@@ -100,6 +100,6 @@ class Summary:
                 if read > SEARCH_BYTES and time <= oldest:
                     break
                 if record["event"] == "signature":
-                    who, index = record["caller"]["uid"], record.get("index", 0)
+                    who, index = account_in(record), record.get("index", 0)
                     found.append(_Signature(time, who, record["key"], record.get("request_id"), index, place))
         return found, False
