@@ -8,6 +8,7 @@ from leafsign_core.custody import Certificate, Handover, Holder, Revocation
 from leafsign_core.errors import BadInput, TokenError
 from leafsign_core.keyring import MAX_KEYS, Descriptor, Mark, ShareSet, Span, room_for
 from leafsign_core.lms.hss import LmsKey, PublicKey
+from leafsign_core.witness import WitnessMark, WitnessRule
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Key:
     draft:   `key create` was begun here and not finished. It is not listed or unlocked.
     wasted:  the leaves below the floor that were lost to unlocks that never had a quorum.
     stray:   the end of the latest grant that a token made ahead of its quorum, with the floor left behind.
+    witnessed: the keyring's word, for the witness, on where the latest lease under one ends.
     """
 
     descriptor: Descriptor
@@ -32,6 +34,7 @@ class Key:
     draft: bool = False
     wasted: int = 0
     stray: int = 0
+    witnessed: WitnessMark | None = optional(None)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         level = self.descriptor.params.top
@@ -78,6 +81,7 @@ class Keyring:
     """`holders` are those that this daemon has met; after a recovery the others join as they appear.
 
     `handover` put the set in force, and `certificate` is this signer's. A set of version 1 has no handover.
+    `witness` is the newest rule that this daemon has made or met.
     """
 
     share_set: ShareSet
@@ -88,6 +92,7 @@ class Keyring:
     confirmed: tuple[Confirmation, ...] = ()
     certificate: Certificate | None = None
     revoked: tuple[Revocation, ...] = ()
+    witness: WitnessRule | None = optional(None)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         ensure(

@@ -33,9 +33,12 @@ class Report:
 
 @dataclass(frozen=True)
 class Situation:
+    """`witness` is the cluster id of this signer's witness; empty if it has none."""
+
     keyring: Keyring | None
     unlocked: tuple[bytes, ...]
     anchored_only: bool
+    witness: bytes
 
 
 class CeremonyRequests(Protocol):

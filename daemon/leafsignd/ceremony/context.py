@@ -17,11 +17,12 @@ class Context:
         self.keyring: Keyring | None = None
         self.unlocked: tuple[bytes, ...] = ()
         self.anchored_only = False
+        self.witness = b""
 
     def refresh(self) -> None:
         if situation := self.keeper.situation():
             self.keyring, self.unlocked = situation.keyring, situation.unlocked
-            self.anchored_only = situation.anchored_only
+            self.anchored_only, self.witness = situation.anchored_only, situation.witness
 
     @property
     def certificate(self) -> Certificate | None:

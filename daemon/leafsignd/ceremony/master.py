@@ -16,8 +16,9 @@ from leafsign_core.errors import DaemonError
 from leafsign_core.keyring import Descriptor, ShareSet, commitment
 from leafsign_core.memory import Secret
 from leafsign_core.sharing import rtss
+from leafsign_core.witness import WitnessMark, WitnessRule
 
-Signed = TypeVar("Signed", ShareSet, ShareRecord, Retirement, Handover, Revocation)
+Signed = TypeVar("Signed", ShareSet, ShareRecord, Retirement, Handover, Revocation, WitnessRule, WitnessMark)
 
 
 class Master:

@@ -8,6 +8,7 @@ from leafsign_core.errors import BadInput, TokenError
 from leafsign_core.link import messages as m
 from leafsign_core.terms import KeyTerms, Proposal
 from leafsign_core.text import quoted
+from leafsign_core.witness import WitnessMark
 from leafsignd import leases
 from leafsignd.ceremony import tokens
 from leafsignd.ceremony.context import Context
@@ -140,7 +141,10 @@ class Unlock(Quorum):
             if request.span.size
         }
         for key_id, lease in granted.items():
-            keyring = keyring.with_key(replace(keyring.by_id[key_id], lease=lease.span))
+            key = replace(keyring.by_id[key_id], lease=lease.span)
+            if self.context.witness:
+                key = replace(key, witnessed=self.require_master().sign(WitnessMark(key_id, lease.span.end)))
+            keyring = keyring.with_key(key)
         self.conclude(keyring)
         for key_id, lease in granted.items():
             _, seed = self.require_master().top_secret(keyring.by_id[key_id].descriptor)

@@ -35,8 +35,9 @@ class ForCeremony:
         signers: dict[bytes, Signer],
         builders: Executor,
         config: Callable[[], Config],
+        witness: Callable[[], bytes] = bytes,
     ) -> None:
-        self._config = config
+        self._config, self._witness = config, witness
         self._stored, self._log, self._signers, self._builders = stored, log, signers, builders
         self.if_abandoned: tuple[str, ...] = ()  # From its last report or save.
         self._told: Situation | None = None
@@ -46,7 +47,8 @@ class ForCeremony:
         self._audit_seed: Secret | None = None
 
     def situation(self) -> Situation | None:
-        now = Situation(self._stored.keyring, tuple(self._signers), self._config().require_anchored_tokens)
+        anchored_only = self._config().require_anchored_tokens
+        now = Situation(self._stored.keyring, tuple(self._signers), anchored_only, self._witness())
         told, self._told = self._told, now
         return None if told == now else now
 

@@ -47,7 +47,9 @@ class Service:
         self.signers: dict[bytes, Signer] = {}
         self.ceremonies = Ceremonies(
             start_ceremony,
-            lambda: ForCeremony(self.stored, self.log, self.signers, builders, lambda: self.config),
+            lambda: ForCeremony(
+                self.stored, self.log, self.signers, builders, lambda: self.config, lambda: self.witness_id
+            ),
             identity,
             self.log,
             clock,
