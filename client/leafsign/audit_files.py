@@ -81,6 +81,15 @@ class Logs(NamedTuple):
     public_key: bytes | None = None
     daemon: Wire | None = None
 
+    def lacking(self, hashes: Collection[str]) -> set[str]:
+        """Those that no record has. This reads the files again, and relies on their having been verified."""
+        ends = {audit.line_end(each).rstrip(): each for each in hashes}
+        size = max(map(len, ends), default=0)
+        for file in self.files if ends else ():
+            for _, line in file.lines():
+                ends.pop(line.rstrip()[-size:], None)
+        return set(ends.values())
+
 
 def daemon_logs(admin: Wire) -> Logs:
     listing = admin.json("GET", "/v1/audit")

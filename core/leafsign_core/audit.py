@@ -16,8 +16,10 @@ CHECKPOINT_EVERY = 1000
 FILE_NAME = re.compile(r"audit-([0-9]{6,})\.jsonl")
 EVENTS = (
     *("signature", "refusal", "replay", "unlogged", "ceremony", "terms", "token", "mark", "lease", "key"),
-    *("rollback", "notice", "start", "lock", "reload", "repair", "checkpoint"),
+    *("rollback", "notice", "start", "lock", "reload", "repair", "checkpoint", "failover", "witness"),
 )
+# The records that hold a signature which a caller was given.
+SIGNED = ("signature", "failover")
 _SUFFIX = len(',"hash":""}') + 64
 _to_json = json.JSONEncoder(separators=(",", ":")).encode
 

@@ -1,11 +1,12 @@
 """Checking audit logs: the chain, its checkpoints, and that every leased leaf is accounted for, once."""
 
 import base64
-import hashlib
+import itertools
+import re
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from cryptography.exceptions import InvalidSignature as BadCheckpoint
 from cryptography.hazmat.primitives.asymmetric.mldsa import MLDSA44PublicKey
@@ -13,10 +14,10 @@ from cryptography.hazmat.primitives.asymmetric.mldsa import MLDSA44PublicKey
 from leafsign_core import audit
 from leafsign_core.audit import Record
 from leafsign_core.errors import BadInput, InvalidSignature
+from leafsign_core.leaf_uses import REUSED, LeafUses, Use, require_true_leaves, uses_in
 
 _ALTERED = "treat the log as altered from there on, and compare it with a copy kept elsewhere"
-_REUSED = "stop signing with this key, and treat it as compromised"
-_PAGE = 256
+_LOST_ANCHOR = re.compile(r"(?=.*(?:anchor|witness)).*\b([0-9a-f]{64})\b")
 
 
 @dataclass
@@ -29,6 +30,23 @@ class _Lease:
     signed: int = 0
     leaves_used: int = 0
     over: bool = False
+
+    def holds(self, key_id: str, q: int) -> bool:
+        return self.key_id == key_id and self.start <= q < self.end
+
+    def count(self, first_use: list[bool]) -> None:
+        self.leaves_used += first_use[0]
+        self.signed += first_use[-1]
+        if self.signed > self.signatures:
+            raise InvalidSignature("the lease made more signatures than its holders allowed")
+
+
+class _Failover(NamedTuple):
+    where: str
+    hash: str
+    key: str
+    key_id: str
+    uses: list[Use]
 
 
 @dataclass
@@ -46,10 +64,29 @@ class Chain:
     # A log that is given from its middle can have signatures whose lease is in a file that was left out.
     leases_unknown: bool = False
     held: list[_Lease] = field(default_factory=list)
+    signer: str = ""
+    witnessed: bool = False
+    # The hashes that the daemon found anchored but not in its log, each with the record that says so.
+    lost_anchors: dict[str, int] = field(default_factory=dict)
+    trail: "array[int]" = field(default_factory=lambda: array("Q"))  # The start of each record's hash.
+
+    def parts_from(self, other: "Chain") -> int | None:
+        """The first record that both have, and in which they differ."""
+        if self.log != other.log:
+            return None
+        shared = range(max(self.first, other.first), min(self.next, other.next))
+        return next((n for n in shared if self.trail[n - self.first] != other.trail[n - other.first]), None)
+
+    def goes_on_in(self, other: "Chain") -> bool:
+        """Whether this is just an earlier copy of the other."""
+        return self.log == other.log and self.next < other.next and self.parts_from(other) is None
 
 
 class Ledger:
-    """Give it each log's files in order. Without `public_key`, the first checkpoint's key must sign them all."""
+    """Give it each log's files in order, then ask for `accounts` and `gaps`.
+
+    Without `public_key`, the first checkpoint's key must sign them all.
+    """
 
     def __init__(self, public_key: bytes | None, awaited: Iterable[str] = ()) -> None:
         self.public_key = public_key
@@ -61,8 +98,11 @@ class Ledger:
         self._marks: dict[tuple[str, str], int] = {}
         self._without_lease = 0
         self._file_starts: set[tuple[str, str]] = set()
-        # Eight bytes for each leaf seen: a digest of what it signed.
-        self._signed: dict[tuple[str, int], array[int]] = {}
+        self._uses = LeafUses()
+        # These wait for the end: the maker's lease, and its own record, may be in a log that is yet to come.
+        self._failovers: list[_Failover] = []
+        self._made_elsewhere = 0
+        self._sole_failovers: set[str] = set()
 
     def read(self, name: str, lines: Iterable[tuple[int, bytes]]) -> None:
         chain = None
@@ -70,7 +110,7 @@ class Ledger:
             try:
                 record = audit.decode(line)
                 chain = chain or self._chain_for(name, record)
-                self._follow(chain, record)
+                self._follow(chain, record, number)
             except (InvalidSignature, BadInput) as error:
                 if not line.endswith(b"\n") and not line.endswith(b'"}') and len(line) < audit.MAX_LINE:
                     self.warnings.append(f"{name} ends in a torn line, which was left out")
@@ -81,12 +121,18 @@ class Ledger:
 
     def accounts(self) -> list[dict[str, Any]]:
         """For each key, what became of the leased signatures and of the leased top-tree leaves."""
+        self._count_failovers()
+        for chain in self.chains:
+            # When one copy of a cloned machine locks, the other still holds the lease.
+            if chain.witnessed and not any(map(chain.goes_on_in, self.chains)):
+                for lease in chain.held:
+                    lease.over = False
         by_key: dict[str, list[_Lease]] = {}
         for lease in sorted(self._leases.values(), key=lambda lease: lease.start):
             earlier = by_key.setdefault(lease.key_id, [])
             if earlier and earlier[-1].end > lease.start:
                 raise InvalidSignature(
-                    f'two leases of key "{lease.key}" both hold leaf {lease.start}', _REUSED
+                    f'two leases of key "{lease.key}" both hold leaf {lease.start}', REUSED
                 )
             earlier.append(lease)
         names = {key_id: leases[0].key for key_id, leases in by_key.items()}
@@ -109,7 +155,8 @@ class Ledger:
 
     def gaps(self) -> list[str]:
         """What these files cannot show."""
-        found = list(self.warnings)
+        self._count_failovers()
+        found = [*self.warnings, *self._forks()]
         for chain in self.chains:
             if chain.first:
                 found.append(f"{chain.files[0]} starts at record {chain.first}; earlier files were not given")
@@ -120,7 +167,25 @@ class Ledger:
                 )
         if self._without_lease:
             found.append(f"{self._without_lease} signatures belong to a lease in a file that was not given")
+        if self._made_elsewhere:
+            found.append(
+                f"{self._made_elsewhere} signatures came through the witness from a lease in a log that was not "
+                "given, and are not counted"
+            )
         return found
+
+    def counts(self, record: Record) -> bool:
+        """Whether this record stands for a signature. A `failover` does only where nothing else records it."""
+        self._count_failovers()
+        return record["event"] == "signature" or record["hash"] in self._sole_failovers
+
+    def _forks(self) -> Iterator[str]:
+        for one, other in itertools.combinations(self.chains, 2):
+            if (one.witnessed or other.witnessed) and (seq := one.parts_from(other)) is not None:
+                yield (
+                    f"{one.files[-1]} and {other.files[-1]} are one log that forks at record {seq}: "
+                    "the machine was cloned, or its disk was restored"
+                )
 
     def _chain_for(self, name: str, record: Record) -> Chain:
         start = (record["log"], record["prev"])
@@ -138,11 +203,12 @@ class Ledger:
         self._file_starts.add(start)
         return chain
 
-    def _follow(self, chain: Chain, record: Record) -> None:
+    def _follow(self, chain: Chain, record: Record, line: int) -> None:
         if (record["log"], record["seq"], record["prev"]) != (chain.log, chain.next, chain.head):
             raise InvalidSignature("the record does not follow on from the one before")
         chain.next, chain.head = chain.next + 1, record["hash"]
         chain.unauthenticated += 1
+        chain.trail.append(int(chain.head[:16], 16))
         self.awaited.discard(chain.head)
         match record["event"]:
             case "checkpoint":
@@ -154,18 +220,31 @@ class Ledger:
                 chain.lease_since_checkpoint = True
             case "signature":
                 self._signature(chain, record)
+            case "failover":
+                require_true_leaves(record)
+                where, key = f"{chain.files[-1]}, line {line}", (str(record["key"]), str(record["key_id"]))
+                self._failovers.append(_Failover(where, chain.head, *key, uses_in(record)))
             case "mark" | "rollback" if "mark" in record:
-                self._spent(record, int(record["mark"]))
+                self._spent(str(record.get("key_id", "")), str(record["key"]), int(record["mark"]))
             case "start" | "lock":
                 for lease in chain.held:
                     lease.over = True
                 chain.held, chain.leases_unknown = [], False
+                chain.signer = str(record.get("signer", chain.signer))
             case "repair":
-                self.warnings.append(f"{chain.files[-1]}, record {record['seq']}: {record['problem']}")
+                self._warn(chain, record)
+                if lost := _LOST_ANCHOR.match(str(record["problem"])):
+                    chain.lost_anchors.setdefault(lost[1], record["seq"])
+            case "witness":
+                chain.witnessed = True
+                if record.get("problem"):
+                    self._warn(chain, record)
 
-    def _spent(self, record: Record, below: int) -> None:
-        key = (str(record.get("key_id", "")), str(record["key"]))
-        self._marks[key] = max(below, self._marks.get(key, 0))
+    def _warn(self, chain: Chain, record: Record) -> None:
+        self.warnings.append(f"{chain.files[-1]}, record {record['seq']}: {record['problem']}")
+
+    def _spent(self, key_id: str, key: str, below: int) -> None:
+        self._marks[key_id, key] = max(below, self._marks.get((key_id, key), 0))
 
     def _checkpoint(self, chain: Chain, record: Record) -> None:
         claimed = base64.b64decode(record["public_key"])
@@ -186,36 +265,34 @@ class Ledger:
         chain.signatures_since_checkpoint += 1
         if chain.lease_since_checkpoint or chain.signatures_since_checkpoint > audit.CHECKPOINT_EVERY:
             raise InvalidSignature("a checkpoint is missing before this signature")
-        leaves = record["leaves"]
-        # An upper leaf signs the next tree. The last one signs once, so any second record of it is a reuse.
-        values = [*(leaf["I"] for leaf in leaves[1:]), record["hash"]]
-        first_use = [self._use(record["key"], *each) for each in zip(leaves, values, strict=True)]
-        q = leaves[0]["q"]
-        lease = next((e for e in chain.held if e.key_id == record["key_id"] and e.start <= q < e.end), None)
-        if lease is None and not chain.leases_unknown:
-            raise InvalidSignature(f"leaf {q} is outside every lease that this signer held")
-        if lease is None:
+        uses, key, key_id = uses_in(record), str(record["key"]), str(record["key_id"])
+        first_use, q = self._uses.add(key, uses), uses[0].q
+        if lease := next((each for each in chain.held if each.holds(key_id, q)), None):
+            lease.count(first_use)
+        elif chain.leases_unknown:
             self._without_lease += 1
-            self._spent(record, q + 1)
-            return
-        lease.leaves_used += first_use[0]
-        lease.signed += first_use[-1]
-        if lease.signed > lease.signatures:
-            raise InvalidSignature("the lease made more signatures than its holders allowed")
+            self._spent(key_id, key, q + 1)
+        else:
+            raise InvalidSignature(f"leaf {q} is outside every lease that this signer held")
 
-    def _use(self, key: str, leaf: Record, value: object) -> bool:
-        """False if the same use has been seen before, as in a copy of one log."""
-        number, place = divmod(leaf["q"], _PAGE)
-        if (leaf["I"], number) not in self._signed:
-            self._signed[leaf["I"], number] = array("Q", bytes(8 * _PAGE))
-        page = self._signed[leaf["I"], number]
-        digest = int.from_bytes(hashlib.sha256(repr(value).encode()).digest()[:8]) | 1
-        before, page[place] = page[place], digest
-        if before not in (0, digest):
-            raise InvalidSignature(
-                f'leaf {leaf["q"]} of tree {leaf["I"]} (key "{key}") signed twice', _REUSED
-            )
-        return not before
+    def _count_failovers(self) -> None:
+        failovers, self._failovers = self._failovers, []
+        for each in failovers:
+            try:
+                self._count_failover(each)
+            except InvalidSignature as error:
+                raise InvalidSignature(f"{each.where}: {error}", error.hint or _ALTERED) from None
+
+    def _count_failover(self, failover: _Failover) -> None:
+        first_use, q = self._uses.add(failover.key, failover.uses), failover.uses[0].q
+        if not first_use[-1]:
+            return
+        self._sole_failovers.add(failover.hash)
+        if lease := next((each for each in self._leases.values() if each.holds(failover.key_id, q)), None):
+            lease.count(first_use)
+        else:
+            self._made_elsewhere += 1
+            self._spent(failover.key_id, failover.key, q + 1)
 
 
 def _split(leases: list[_Lease], rows: list[tuple[int, int]]) -> dict[str, int]:

@@ -6,17 +6,20 @@ import hashlib
 import os
 import pwd
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
+import click
+
 from leafsign import streams
-from leafsign.audit_files import LogFile, Logs
+from leafsign.audit_files import LogFile, Logs, daemon_logs, named_logs
+from leafsign.cli import daemon
 from leafsign.cli.output import warn
 from leafsign.files import open_input
 from leafsign.verification import open_source
 from leafsign.wire import Wire
-from leafsign_core.audit import Record, decode
+from leafsign_core.audit import SIGNED, Record, decode
 from leafsign_core.encodings import signatures
 from leafsign_core.errors import BadInput, InvalidSignature, LeafsignError, OverLimit
 from leafsign_core.presets import PREHASHES
@@ -25,12 +28,15 @@ from leafsign_core.text import quoted
 MAX_DAMAGED_LINES = 1000
 _DIGEST = re.compile(rb',"sha256":"([0-9a-f]{64})')
 
+logs_argument = click.argument("logs", nargs=-1, metavar="[LOG]...")
+
 
 @dataclass(frozen=True)
 class Filter:
     key: str | None = None
-    event: str | None = None
+    events: Collection[str] = ()
     user: str | None = None
+    client: str | None = None
     since: datetime | None = None
     until: datetime | None = None
     digests: Collection[bytes] = ()
@@ -38,8 +44,9 @@ class Filter:
     def passes(self, record: Record) -> bool:
         return (
             self.key in (None, record.get("key"))
-            and self.event in (None, record["event"])
+            and (not self.events or record["event"] in self.events)
             and (self.user is None or self.user in _names_of_caller(record))
+            and self.client in (None, _client(record))
             and (not self.digests or record.get("sha256") in [each.hex() for each in self.digests])
             and self._is_in_time(record["time"])
         )
@@ -53,12 +60,22 @@ class Filter:
         return True  # A record with no time that can be read hides from no search.
 
 
+def find_logs(paths: Sequence[str], *, only_logs: bool = True) -> Logs:
+    logs = named_logs(paths, only_logs=only_logs) if paths else daemon_logs(daemon.admin())
+    for name in logs.unread:
+        warn(f"{name} is left out, because only gzip is read; unpack it to include it")
+    for path in paths:
+        if os.path.isfile(path) and not os.path.getsize(path):
+            warn(f"{path} is empty")
+    return logs
+
+
 def records(logs: Logs, wanted: Filter) -> Iterator[Record]:
     found = False
     for record in filter(wanted.passes, _about(logs, wanted.digests) if wanted.digests else _all(logs)):
         found = True
         yield record
-    if not found and (wanted.key is not None or wanted.user is not None):
+    if not found and (wanted.key, wanted.user, wanted.client) != (None, None, None):
         _refuse_unknown(logs, wanted)
 
 
@@ -76,7 +93,7 @@ def signatures_of(file: str, logs: Logs) -> list[Record]:
             for hasher in hashers:
                 hasher.update(chunk)
     digests = [hashers[0].digest(), *(hashlib.sha256(each.digest()).digest() for each in hashers)]
-    found = list(records(logs, Filter(event="signature", digests=digests)))
+    found = list(records(logs, Filter(events=SIGNED, digests=digests)))
     if inside := _signatures_inside(file, head):
         for log in logs.files:
             lines = ((number, line) for number, line in log.lines() if any(each in line for each in inside))
@@ -118,9 +135,9 @@ def _about(logs: Logs, digests: Collection[bytes]) -> Iterator[Record]:
         yield from _decoded(file, lines)
 
 
-def _asked_of(daemon: Wire, digests: Collection[bytes]) -> Iterator[Record]:
+def _asked_of(admin: Wire, digests: Collection[bytes]) -> Iterator[Record]:
     route, count = "/v2/signatures/" + "".join(f"{each.hex()}," for each in digests), 0
-    while page := daemon.json("GET", f"{route}{count}"):
+    while page := admin.json("GET", f"{route}{count}"):
         count += len(page)
         yield from page
 
@@ -147,18 +164,25 @@ def _names_of_caller(record: Record) -> list[str]:
     return [str(caller.get("user")), str(caller.get("uid"))] if isinstance(caller, dict) else []
 
 
+def _client(record: Record) -> str | None:
+    caller = record.get("caller")
+    return str(caller["client"]) if isinstance(caller, dict) and caller.get("client") else None
+
+
 def _refuse_unknown(logs: Logs, wanted: Filter) -> None:
     keys = {each["name"] for each in logs.daemon.json("GET", "/v1/status")["keys"]} if logs.daemon else set()
-    users = set()
+    users, clients = set(), set()
     for file in logs.files:
         for _, line in file.lines():
             with contextlib.suppress(LeafsignError):
                 record = decode(line)
                 keys |= {str(record["key"])} if "key" in record else set()
                 users |= {*_names_of_caller(record)}
+                clients |= {client} if (client := _client(record)) else set()
     with contextlib.suppress(KeyError, ValueError):
         users.add(user if (user := wanted.user or "").isdecimal() else pwd.getpwnam(user).pw_name)
-    for kind, name, known in (("key", wanted.key, keys), ("user", wanted.user, users)):
+    filters = (("key", wanted.key, keys), ("user", wanted.user, users), ("client", wanted.client, clients))
+    for kind, name, known in filters:
         if name is not None and name not in known:
             names = ", ".join(quoted(each) for each in sorted(known)[:20] if not each.isdecimal())
             raise BadInput(

@@ -6,7 +6,7 @@ import click
 
 from leafsign import wire
 from leafsign.ceremony.admin import Admin
-from leafsign.cli import daemon, outcome
+from leafsign.cli import daemon, outcome, status_fleet
 from leafsign.cli.output import json_option, note_folded, say, say_folded, say_json, say_table, warn
 from leafsign.cli.terminal import names
 from leafsign_core import wording
@@ -42,9 +42,10 @@ def _row(key: dict[str, Any]) -> tuple[str, ...]:
 @click.command(cls=Command)
 @click.option("--check", is_flag=True, help="Fail unless every key can sign now.")
 @click.option("--key", "keys", metavar="NAME", multiple=True, help="With --check: only this key must.")
+@click.option("--fleet", is_flag=True, help="Also list the signers that the witness knows, and their leases.")
 @daemon.timeout_option(QUICK_SECONDS)
 @json_option
-def status(check: bool, keys: tuple[str, ...], as_json: bool) -> None:
+def status(check: bool, keys: tuple[str, ...], fleet: bool, as_json: bool) -> None:
     """Show the daemon's state, and the signatures left in each lease and key."""
     if keys and not check:
         raise click.UsageError("--key goes with --check")
@@ -53,6 +54,11 @@ def status(check: bool, keys: tuple[str, ...], as_json: bool) -> None:
     whole = {**report, "ceremony": outcome.as_dict(view) if view else None}
     if not as_json:
         _say_status(report, view)
+    if fleet:
+        current = status_fleet.ask(report).current()
+        whole["fleet"] = current.as_dict()
+        if not as_json:
+            status_fleet.say_fleet(current, report["signer"]["id"])
     try:
         verdict = {"healthy": bool(require_able_to_sign(report, keys))} if check else {}
     except LeafsignError as error:
@@ -74,6 +80,7 @@ def _say_status(report: dict[str, Any], view: View | None) -> None:
     if signer := report.get("signer"):  # A build machine may be upgraded before its daemon.
         unproven = report["keyring"] and not signer["certified"]
         say(f"signer:   {signer['id'][:32]}{', not certified' if unproven else ''}")
+    status_fleet.say_witness(report)
     if report.get("require_anchored_tokens"):
         say("policy:   only tokens that say that they are anchored in a TPM")
     if report["keyring"]:
@@ -90,6 +97,8 @@ def _say_status(report: dict[str, Any], view: View | None) -> None:
         say_keys(report["keys"])
     for text in report["warnings"]:
         warn(text)
+    if lacking := status_fleet.lacking_witness(report):
+        warn(f"{lacking}; add it to the configuration, and restart the daemon")
 
 
 def _say_keyring(keyring: dict[str, Any]) -> None:
