@@ -1,11 +1,13 @@
 import hashlib
 import json
+import os
 import shutil
 import signal
 
 import pytest
 
 import leafsign
+from leafsign import wire
 from leafsign_core import audit
 from leafsign_core.storage import Folder
 from leafsignd.keeper import refusals, summary
@@ -181,3 +183,15 @@ def test_start_reads_no_more_of_a_long_log_than_of_a_short_one(monkeypatch, save
         return sum(counted)
 
     assert bytes_read_at_start(6000) < 1.3 * bytes_read_at_start(600)
+
+
+def test_client_behind_a_proxy_is_shown_and_can_be_searched_for(site):
+    site.config.write_text(f"proxies = [{os.getuid()}]\n")
+    site.restart().init("5/2").unlock()
+    for client in ("release ci", "nightly"):
+        wire.Wire(str(site.socket), "").request(
+            "POST", "/v1/keys/default/sign", b"x", {"Leafsign-Client": client}
+        )
+    (line,) = site.run("audit", "show", "--client", "release ci").stdout.splitlines()
+    assert ' client="release ci" ' in line
+    assert '"nightly"' in site.run("audit", "show", "--client", "nighty", status=2).stderr
