@@ -13,9 +13,21 @@ from leafsign_core.custody import SHORT_ID, Holder
 from leafsign_core.errors import BadInput
 from leafsign_core.keyring import MAX_KEYS, Descriptor, Mark, check_identifiers, check_key_name, check_label
 from leafsign_core.lms.params import Params
+from leafsign_core.witness import CLUSTER_ID
 
 EXPORT_CONTEXT = b"leafsign export 1"
-PURPOSES = ("init", "unlock", "key create", "key import", "reshare", "recover", "restore", "export", "revoke")
+PURPOSES = (
+    "init",
+    "unlock",
+    "key create",
+    "key import",
+    "reshare",
+    "recover",
+    "restore",
+    "export",
+    "revoke",
+    "witness drop",
+)
 FIRST_SHARES = ("init", "restore")  # These deal to blank tokens, and take no share from any.
 _OWN_KEYS = {"unlock": MAX_KEYS, "restore": MAX_KEYS, "init": 1, "key create": 1, "key import": 1}
 
@@ -152,6 +164,17 @@ class Recipient:
 
 
 @dataclass(frozen=True)
+class WitnessTerms:
+    """The witness that a lease is under, that a restore keeps, or that is to be dropped."""
+
+    cluster: bytes
+    adopts: bool = False
+
+    def __post_init__(self) -> None:
+        ensure(len(self.cluster) == CLUSTER_ID, "witness")
+
+
+@dataclass(frozen=True)
 class Terms:
     """All that a holder approves. If any field must change, every approval lapses.
 
@@ -172,6 +195,7 @@ class Terms:
     successor: bytes = b""
     ticket: bytes = b""
     revoke: bytes = b""
+    witness: WitnessTerms | None = codec.optional(None)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         purpose = self.purpose
@@ -187,6 +211,8 @@ class Terms:
         ensure(purpose == "export" or not self.ticket, "terms")
         ensure(purpose in ("reshare", "restore") or not self.recipients, "terms")
         ensure(purpose == "unlock" or not any(key.signatures for key in self.keys), "terms")
+        if self.witness and purpose != "unlock":
+            ensure(purpose in ("restore", "witness drop") and not self.witness.adopts, "terms")
         # A key that is not the purpose's own is there only to be skipped ahead.
         own = _OWN_KEYS.get(purpose, 0)
         ensure(all(key.skip_to for key in self.keys[own:]) and (self.keys or own != 1), "terms")
@@ -203,6 +229,14 @@ class Terms:
     @property
     def holders(self) -> tuple[Holder, ...]:
         return tuple(each.holder for each in self.recipients)
+
+    @property
+    def cluster(self) -> bytes:
+        return self.witness.cluster if self.witness else b""
+
+    @property
+    def adopts(self) -> bool:
+        return bool(self.witness and self.witness.adopts)
 
     @property
     def is_complete(self) -> bool:

@@ -15,11 +15,14 @@ _AIMS = {
     "restore": "restore a backup",
     "export": "export the master seed",
     "revoke": "revoke a signer",
+    "witness drop": "drop the witness",
 }
 
 
 def aim(terms: Terms) -> str:
     """A few words to follow "to", as in a PIN prompt."""
+    if terms.adopts:
+        return "unlock and adopt a witness"
     return "finish a reshare" if terms.successor else _AIMS[terms.purpose]
 
 
@@ -53,6 +56,10 @@ def headline(terms: Terms) -> str:
             return f"export the master seed: all backup shares go to whoever has ticket {shown(terms.ticket)}"
         case "export":
             return "export the master seed: each holder collects one backup share"
+        case "witness drop" if terms.witness:
+            return f"drop witness {terms.cluster.hex()}, so that signers may sign with none, or adopt another"
+        case "witness drop":
+            return "finish dropping a witness, if there was one; this signer knows of none in force"
     return f"revoke signer {terms.revoke.hex()}, so that no quorum unlocks it again"
 
 
@@ -64,6 +71,12 @@ def details(terms: Terms) -> list[str]:
         for key in terms.keys
         if key.skip_to
     ]
+    if terms.adopts:
+        lines.append(
+            f"adopt witness {terms.cluster.hex()}: no signer unlocks without it, until a quorum drops it"
+        )
+    elif terms.witness and terms.purpose != "witness drop":
+        lines.append(f"sign only under witness {terms.cluster.hex()}")
     for each in terms.recipients:
         holder, by = each.holder, f", named by user {quoted(each.named_by)}" if each.named_by else ""
         lines.append(f"share {holder.index} to token {shown(holder.identity)}{by}: {quoted(holder.label)}")

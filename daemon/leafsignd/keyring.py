@@ -8,7 +8,7 @@ from leafsign_core.custody import Certificate, Handover, Holder, Revocation
 from leafsign_core.errors import BadInput, TokenError
 from leafsign_core.keyring import MAX_KEYS, Descriptor, Mark, ShareSet, Span, room_for
 from leafsign_core.lms.hss import LmsKey, PublicKey
-from leafsign_core.witness import WitnessMark, WitnessRule
+from leafsign_core.witness import WitnessMark, WitnessRule, newest
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,8 @@ class Keyring:
     """`holders` are those that this daemon has met; after a recovery the others join as they appear.
 
     `handover` put the set in force, and `certificate` is this signer's. A set of version 1 has no handover.
-    `witness` is the newest rule that this daemon has made or met.
+    `witness` is the newest rule that this daemon has made or met. It is `witness_pending` while a minority
+    quorum could still miss every token that has it.
     """
 
     share_set: ShareSet
@@ -93,6 +94,7 @@ class Keyring:
     certificate: Certificate | None = None
     revoked: tuple[Revocation, ...] = ()
     witness: WitnessRule | None = optional(None)  # noqa: RUF009
+    witness_pending: bool = optional(False)
 
     def __post_init__(self) -> None:
         ensure(
@@ -150,9 +152,17 @@ class Keyring:
         keyring = self
         if handover.share_set != self.share_set:
             keyring = replace(self, share_set=handover.share_set, holders=(), confirmed=())
+        if handover.share_set.line != self.share_set.line:
+            keyring = replace(keyring, witness=None, witness_pending=False)
         for mark in handover.keys:
             keyring = keyring.with_floor(mark.descriptor, mark.mark)
         return replace(keyring, handover=handover if handover.share_set.is_certified else None)
+
+    def with_witness(self, rule: WitnessRule | None) -> "Keyring":
+        """Unchanged, unless the rule is this line's, genuine and newer."""
+        if rule is None or newest(self.witness, rule) == self.witness or not rule.binds(self.share_set):
+            return self
+        return replace(self, witness=rule, witness_pending=bool(rule.cluster) and self.share_set.is_minority)
 
     def with_key(self, key: Key) -> "Keyring":
         old = self.by_id.get(key.id, key)

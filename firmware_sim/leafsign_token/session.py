@@ -4,6 +4,7 @@ Invariants:
 - A mark never falls and is never forgotten, except by Reset, which ends the token's identity too.
 - A mark is in flash before the grant that raised it is answered. Grants to different ceremonies never overlap.
 - Only a share that is in force and not retired grants.
+- A witness rule gives way only to a newer one.
 - No PIN is tested without a try being counted.
 """
 
@@ -19,6 +20,7 @@ from leafsign_core.link import messages as m
 from leafsign_core.link.gate import Gate
 from leafsign_core.link.messages import need
 from leafsign_core.text import printable
+from leafsign_core.witness import WitnessRule, newest
 from leafsign_token.flash import Contents, Flash, FlashError, PinKey
 
 
@@ -31,7 +33,7 @@ def refusal_reason(error: FlashError | DaemonError) -> str:
 class Session(Gate):
     """A token has one session at a time, so what its greeting said holds until this session changes it."""
 
-    features = (m.IMPORTED_KEYS,)
+    features = (m.IMPORTED_KEYS, m.WITNESS)
 
     def __init__(self, flash: Flash, limits: m.Limits) -> None:
         super().__init__(flash.key.identity, flash.key)
@@ -72,6 +74,10 @@ class Session(Gate):
             self._write(
                 revoked=tuple(dict.fromkeys((*self.info.revoked, *revoked)))[: self._limits.revocations]
             )
+
+    def remember_witness(self, rule: WitnessRule) -> None:
+        if self.info.records:
+            self._write(witness=newest(self.info.witness, rule))
 
     def _login(self, request: m.Login) -> None:
         self._pin_key = None

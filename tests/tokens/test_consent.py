@@ -386,6 +386,7 @@ ALLOWED = {
     "key create": "Confirm ReadShare Activate Reserve",
     "key import": "Confirm ReadShare Activate Reserve",
     "export": "Confirm ReadShare Activate Deliver",
+    "witness drop": "Confirm ReadShare Activate",
     "revoke": "Confirm ReadShare Activate Revoke",
     "reshare": "Confirm ReadShare Activate Promise Stage Retire Erase",
 }

@@ -184,9 +184,12 @@ class Participant:
             except TokenError as error:
                 if slot.new or self.view.terms.purpose in FIRST_SHARES:
                     raise
-                if error.code == "token-full" and len(slots) <= self.view.missing:
+                if error.code in ("token-full", "token-too-old") and len(slots) <= self.view.missing:
                     raise  # The others would be changed for nothing.
                 # Any other token's trouble is reported in its turn, if that comes.
+            except NotAllowed as error:
+                if error.code != "witness-required":  # The next token may show that the witness was dropped.
+                    raise
 
     def _moment(self, slot: Slot) -> object:
         """A token is presented again only once this has changed."""

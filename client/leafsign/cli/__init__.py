@@ -31,6 +31,7 @@ COMMANDS = {
     "params": "params",
     "token": "token",
     "signer": "signer",
+    "witness": "witness",
     "share": "share",
     "audit": "audit",
     "draw": "draw",

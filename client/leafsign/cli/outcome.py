@@ -94,7 +94,10 @@ def _result(view: View, result: dict[str, Any]) -> list[str]:
     robustness = [wording.robustness(terms.new_set.threshold, terms.new_set.shares)] if terms.new_set else []
     match terms.purpose:
         case "unlock":
-            return [f'unlocked key "{e["key"]}" for {e["signatures"]:,} signatures' for e in result["leases"]]
+            return [
+                *([f"adopted witness {terms.cluster.hex()}"] if terms.adopts else []),
+                *(f'unlocked key "{e["key"]}" for {e["signatures"]:,} signatures' for e in result["leases"]),
+            ]
         case "reshare":
             return [f"reshared to {names(result['holders'])}", *robustness, *_after_reshare(result)]
         case "export":
@@ -108,6 +111,13 @@ def _result(view: View, result: dict[str, Any]) -> list[str]:
                 f'fingerprint of "{name}": {fingerprint}',
                 f"next: {backup if result['again'] else _NEW_BACKUP}to sign, run `leafsign unlock`",
                 DESTROY_THE_OLD_KEY,
+            ]
+        case "witness drop":
+            return [
+                f"dropped witness {result['dropped']}"
+                if result["dropped"]
+                else "this signer and these tokens remember no witness",
+                "next: remove or change [witness] on every signer, since an unlock adopts the one named there",
             ]
         case "revoke":
             return [f"revoked signer {result['revoked']}; a lease that it already has stays in its hands"]

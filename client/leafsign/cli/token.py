@@ -71,6 +71,8 @@ def info(path: str | None, as_json: bool) -> None:
     for name in _INFO:
         say_folded(f"{name + ':':10}{facts[name][:32] if name == 'identity' else _brief(facts, name)}")
     say_folded(f"anchored: {_ANCHORED.get(talk.anchor, 'no')}")
+    if talk.info.witness:
+        say(f"witness:  {facts['witness'] or 'dropped'}")
     for each in facts["shares"]:
         if not each["in_force"]:
             say(f"staged:   share {each['share']} of set {each['set']}, which is {each['standing']}")

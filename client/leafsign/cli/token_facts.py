@@ -8,6 +8,7 @@ from leafsign_core.admin import CurrentSet
 from leafsign_core.custody import ShareRecord
 from leafsign_core.keyring import ShareSet, short
 from leafsign_core.link.messages import IN_TPM, MOVING, Info
+from leafsign_core.witness import cluster_of
 
 
 def standing(record: ShareRecord, info: Info, in_force: Iterable[ShareSet]) -> str:
@@ -53,6 +54,7 @@ def facts(
         "tries": info.tries,
         "anchored": talk.anchor == IN_TPM,
         "moving_to_tpm": talk.anchor == MOVING,
+        "witness": cluster_of(info.witness).hex() or None,
         "keys": [
             {
                 "name": each.descriptor.name,

@@ -5,12 +5,15 @@ Invariants:
   terms of a recovery name. A recovery can read shares, and change nothing.
 - Every request of the signer lies inside the approved terms.
 - A share is stored, retired, put in force or erased only on a record that the keyring has signed.
+- A token that remembers a witness gives nothing to an unlock that is not under it. It grants leaves under a
+  witness only once it remembers that one.
 """
 
 from leafsign_core.custody import SHORT_ID, Certificate
 from leafsign_core.link import messages as m
 from leafsign_core.link.messages import need
 from leafsign_core.terms import FIRST_SHARES, Terms
+from leafsign_core.witness import cluster_of, newest
 
 # The requests that each purpose allows. A quorum's ceremony also puts in force a share that missed its turn.
 _QUORUM = (m.Confirm, m.ReadShare, m.Activate)
@@ -23,6 +26,7 @@ _ALLOWED: dict[str, tuple[type[m.Request], ...]] = {
     "key import": (*_QUORUM, m.Reserve),
     "export": (*_QUORUM, m.Deliver),
     "revoke": (*_QUORUM, m.Revoke),
+    "witness drop": _QUORUM,
     "reshare": (*_QUORUM, m.Promise, m.Stage, m.Retire, m.Erase),
 }
 
@@ -65,13 +69,25 @@ def permit(info: m.Info, identity: bytes, terms: Terms, request: m.Request) -> N
     """Refuse a request of the signer that the approved terms do not cover."""
     need(isinstance(request, _ALLOWED[terms.purpose]), "not-approved")
     need(_is_covered(info, identity, terms, request), "not-approved")
+    need(terms.purpose != "unlock" or _is_under_witness(info, terms, request), "witness")
+
+
+def _is_under_witness(info: m.Info, terms: Terms, request: m.Request) -> bool:
+    """Not checked with the terms: a token that missed a drop hears of it only in `Confirm`."""
+    remembered = cluster_of(newest(info.witness, request.witness if isinstance(request, m.Confirm) else None))
+    if terms.adopts and not remembered:  # The rule can be signed only once a quorum has given its shares.
+        return not isinstance(request, m.Reserve)
+    return remembered == terms.cluster
 
 
 def _is_covered(info: m.Info, identity: bytes, terms: Terms, request: m.Request) -> bool:
     new_set, share = terms.new_set, info.in_force
     match request:
         case m.Confirm():
-            return request.terms == terms.digest
+            rule = request.witness
+            return request.terms == terms.digest and (
+                rule is None or not info.records or rule.binds(info.records[0].share_set)
+            )
         case m.ReadShare():
             return terms.purpose == "recover" or request.set_id in (terms.share_set, terms.successor)
         case m.Reserve():

@@ -17,6 +17,7 @@ from leafsign_core.link import messages as m
 from leafsign_core.link.messages import need
 from leafsign_core.link.tunnel import TokenEnd
 from leafsign_core.terms import Terms
+from leafsign_core.witness import WitnessRule
 
 
 class Gate:
@@ -44,6 +45,10 @@ class Gate:
         """The signer has proved itself, and its terms are approved."""
 
     def remember_revocations(self, revoked: list[Revocation]) -> None: ...
+
+    def remember_witness(self, rule: WitnessRule) -> None:
+        """The signer takes `Done` to mean that the token has this rule, or one that is no older."""
+        raise m.Refused("full")
 
     def attest(self, challenge: bytes) -> v1.Attestation | None:
         return None
@@ -106,6 +111,8 @@ class Gate:
                 self.remember_revocations(
                     [each for each in request.revoked if each not in known and each.is_genuine(terms.keyring)]
                 )
+                if request.witness:
+                    self.remember_witness(request.witness)
                 self._confirmed = True
                 return m.Done()
             case m.Deliver(share):

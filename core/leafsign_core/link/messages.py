@@ -11,13 +11,14 @@ from leafsign_core.custody import MAX_REVOCATIONS, Handover, Retirement, Revocat
 from leafsign_core.errors import BadInput, TokenError
 from leafsign_core.keyring import MAX_KEYS, Descriptor, Mark, Span, check_identifiers
 from leafsign_core.terms import Terms
+from leafsign_core.witness import WitnessRule
 
 PIN_TRIES = 5
 MAX_SIGNERS = 16
 # What a token may say of its anchor. While it is moving, it still counts its PIN tries itself.
 IN_TPM, MOVING = "tpm", "moving"
 # What a token may be able to do, beyond what every token of protocol 2 can.
-IMPORTED_KEYS = "imported keys"
+IMPORTED_KEYS, WITNESS = "imported keys", "witness"
 M = TypeVar("M")
 
 
@@ -38,6 +39,7 @@ class Info:
     signers:   the latest signers that its holder approved, so that a lost one can be named and revoked.
     authority: with a share of version 1, the digest of the key that certifies signers, once it has met that.
     adopted:   with a share of version 1, the one signer that it serves with no certificate.
+    witness:   the newest rule about the keyring's witness that it has been shown.
     """
 
     has_pin: bool = False
@@ -53,6 +55,7 @@ class Info:
     signers: tuple[bytes, ...] = ()
     authority: bytes = b""
     adopted: bytes = b""
+    witness: WitnessRule | None = codec.optional(None)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         ensure(self.tries <= PIN_TRIES and len(self.promised) in (0, 24), "token state")
@@ -161,6 +164,10 @@ _REFUSALS = {
     "not-approved": ("the token was asked for something that its holder did not approve", "check the signer"),
     "unknown-signer": ("this signer is not certified for the token's keyring", _RECOVER),
     "revoked-signer": ("a quorum has revoked this signer", "check which signer this socket leads to"),
+    "witness": (
+        "these terms do not name the witness that the token remembers",
+        "see `leafsign token info`, and check the signer; only `leafsign witness drop` ends a witness",
+    ),
     "wrong-set": ("the token has no such share", "run `leafsign token info`"),
     "in-use": ("the token is in use by another keyring or a later set", "run `leafsign token info`"),
     "retired": ("the token was retired by a reshare", "run the same `leafsign reshare` again to finish it"),
@@ -274,10 +281,11 @@ class Reset(Request):
 
 @dataclass(frozen=True)
 class Confirm(Request):
-    """The signer's terms are the ones that were approved. It comes first, with the revocations that it knows."""
+    """The signer's terms are the ones that were approved. It comes first, with what quorums have decided."""
 
     terms: bytes
     revoked: tuple[Revocation, ...]
+    witness: WitnessRule | None = codec.optional(None)  # noqa: RUF009
 
 
 @dataclass(frozen=True)

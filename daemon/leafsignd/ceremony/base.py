@@ -16,6 +16,7 @@ from leafsign_core.custody import Holder, Revocation
 from leafsign_core.link import messages as m
 from leafsign_core.memory import Secret
 from leafsign_core.terms import Proposal, Terms
+from leafsign_core.witness import WitnessRule, cluster_of
 from leafsignd.audit_key import AuditKey
 from leafsignd.ceremony.building import TopTrees
 from leafsignd.ceremony.context import Context
@@ -124,15 +125,25 @@ class Ceremony:
             raise m.Refusal("blocked", 0).error()
         token.require_able_to_read(key.descriptor for key in self.terms.keys)
         yield ForHolder("approve", label)
-        yield self.confirmation()
+        yield self.confirmation(token)
         token.approved = self.touched = True
         if self._logged_terms != self.terms.digest:
             self._logged_terms = self.terms.digest
             words = wording.in_one_line(self.terms)
             self.context.record("terms", ceremony=self.id, terms=words, digest=self.terms.digest.hex())
 
-    def confirmation(self) -> m.Confirm:
-        return m.Confirm(self.terms.digest, self.revocations())
+    def confirmation(self, token: Token) -> m.Confirm:
+        rule = self.witness_rule() if token.can_remember else None
+        return m.Confirm(self.terms.digest, self.revocations(), rule)
+
+    def witness_rule(self) -> WitnessRule | None:
+        """The rule that tokens learn when they confirm the terms."""
+        return self.keyring.witness
+
+    def require_heir(self, token: Token) -> None:
+        """For a token whose share is to come into force. Otherwise a new set would be a way around the witness."""
+        if cluster_of(self.witness_rule()):
+            token.require_able_to_remember()
 
     def revocations(self) -> tuple[Revocation, ...]:
         return ()
@@ -178,6 +189,10 @@ class Ceremony:
                 self.context.record(
                     "mark", ceremony=self.id, key=key.name, key_id=key.id.hex(), mark=key.floor
                 )
+        rule = keyring.witness
+        if rule != (before.witness if before else None):
+            cluster, serial = cluster_of(rule).hex() or None, rule.serial if rule else None
+            self.context.record("witness-rule", ceremony=self.id, cluster=cluster, serial=serial)
 
     def wanted_trees(self) -> list[Key]:
         return []

@@ -23,6 +23,7 @@ from leafsignd.ceremony.reshare import Reshare
 from leafsignd.ceremony.revoke import Revoke
 from leafsignd.ceremony.unlock import Unlock
 from leafsignd.ceremony.visits import Visits
+from leafsignd.ceremony.witness import DropWitness
 from leafsignd.policy import Caller
 
 StartBuilding = Callable[[Callable[[], None], bool], Future[None]]
@@ -35,6 +36,7 @@ _KINDS: dict[str, Callable[[Context, Proposal, Caller], Ceremony]] = {
     "recover": Recover,
     "export": ExportToEach,
     "revoke": Revoke,
+    "witness drop": DropWitness,
 }
 _WITH_SECRETS: dict[str, Callable[[Context, Proposal, Caller, Sequence[bytes]], Ceremony]] = {
     "restore": Restore,

@@ -13,8 +13,9 @@ from leafsign_core.errors import BadInput, TokenError
 from leafsign_core.keyring import Mark
 from leafsign_core.link import messages as m
 from leafsign_core.memory import Secret
-from leafsign_core.terms import KeyTerms, Proposal, Terms
+from leafsign_core.terms import KeyTerms, Proposal, Terms, WitnessTerms
 from leafsign_core.text import quoted
+from leafsign_core.witness import WitnessRule, cluster_of
 from leafsignd.ceremony import tokens
 from leafsignd.ceremony.backup import Backup, vouched_floors
 from leafsignd.ceremony.base import Ceremony, Standing
@@ -27,13 +28,16 @@ from leafsignd.policy import Caller
 
 
 class _Enrol(Ceremony):
-    def deal(self, master: Master, keys: tuple[Key, ...], serial: int, line: int) -> None:
+    def deal(
+        self, master: Master, keys: tuple[Key, ...], serial: int, line: int, cluster: bytes = b""
+    ) -> None:
         new_set = self.proposal.new_set
         if new_set is None:
             raise BadInput("a new set needs a threshold and a number of shares")
         self.master, self.recipients = master, Recipients(new_set)
         share_set, self._dealt = master.deal(new_set.threshold, new_set.shares, serial, line)
-        keyring = Keyring(share_set, keys=keys)
+        rule = master.sign(WitnessRule(1, cluster, line=line)) if cluster else None
+        keyring = Keyring(share_set, keys=keys, witness=rule)
         self._handover = master.sign(Handover(share_set, keyring.marks, master.seal(share_set)))
         self.certificate = None
         self._keyring = self.certified(keyring.with_handover(self._handover))
@@ -63,6 +67,7 @@ class _Enrol(Ceremony):
                 "use a blank token; `leafsign recover` brings its keyring back, and `leafsign token reset` frees it",
                 code="token-in-use",
             )
+        self.require_heir(token)
         token.require_room(shares=self.recipients.new_set.shares)
         token.require_room_for(self.keyring.keys)
 
@@ -81,6 +86,8 @@ class _Enrol(Ceremony):
         record = self.require_master().sign(ShareRecord(self.keyring.share_set, holder))
         if token.info.in_force != record:  # Or else only its last reply was lost.
             yield from tokens.stage(record, self._dealt[holder.index - 1])
+            if self.witness_rule():
+                yield self.confirmation(token)  # A blank token could not keep the rule.
             yield m.Activate(self._handover)
         self._keyring = self.with_confirmed(self.keyring, holder)
         return f"is now {quoted(holder.label)}"
@@ -124,7 +131,7 @@ class Restore(_Enrol):
     """No quorum vouches for the marks here, so the operator must, key by key.
 
     The new set starts a line of its own. So no signer of the old line takes it for a reshare's, and no signer
-    that the old line certified is trusted.
+    that the old line certified is trusted. A backup has no witness rule, so only the disk's is carried over.
     """
 
     def __init__(self, context: Context, proposal: Proposal, opener: Caller, shares: Sequence[bytes]) -> None:
@@ -151,11 +158,13 @@ class Restore(_Enrol):
             Key(key.descriptor, name, floors[name], top=key.top) for name, key in known.by_name.items()
         )
         serial = max(backup.serial + 1, known.share_set.serial + 1, int(context.clock()))
-        self.deal(master, keys, serial, line=serial)
+        self.deal(master, keys, serial, line=serial, cluster=cluster_of(known.witness))
         self._opener_approved = False
 
     def draft_terms(self) -> Terms:
-        return replace(super().draft_terms(), recipients=self.recipients.listed)
+        cluster = cluster_of(self.keyring.witness)
+        witness = WitnessTerms(cluster) if cluster else None
+        return replace(super().draft_terms(), recipients=self.recipients.listed, witness=witness)
 
     def lapse(self) -> None:
         """The terms change only while tokens are being named, before any approval. The seed stays."""

@@ -4,6 +4,8 @@ Invariants:
 - A token's word changes the terms, before any PIN. It moves a floor only once a quorum has approved them.
 - Leaves beyond a sixteenth of a key are skipped only if the terms say so.
 - A later set replaces the disk's only if a reshare put it in force, and never without its marks.
+- A token's witness rule is stored before its handover is, and a token is given the rule before its share comes
+  into force. So whoever can put a set in force, or grant from it, has the rule that the old set had.
 """
 
 from dataclasses import dataclass, field, replace
@@ -14,6 +16,7 @@ from leafsign_core.errors import NotAllowed, TokenError
 from leafsign_core.keyring import MAX_KEYS, Mark, ShareSet, room_for, short
 from leafsign_core.link import messages as m
 from leafsign_core.terms import KeyTerms, Proposal, Terms
+from leafsign_core.witness import WitnessRule, cluster_of
 from leafsignd import leases
 from leafsignd.ceremony import tokens
 from leafsignd.ceremony.base import Ceremony
@@ -95,12 +98,43 @@ class Gathering(Ceremony):
 
     def look(self, token: Token) -> None:
         tokens.require_genuine(token, self.keyring.share_set.keyring)
+        self.learn_rule(token)
         try:
             self.hear(token, self.look_for_later_set(token))
             if record := self.record_of(token):
                 self.check(token, record)
         finally:
             self.revise()
+
+    def learn_rule(self, token: Token) -> None:
+        """A quorum signed it, so one token's word is enough."""
+        theirs, keyring = token.info.witness, self.keyring
+        if theirs and keyring.witness and theirs.rivals(keyring.witness):
+            if theirs.cluster != self.context.witness:
+                self.meet_rival(token, theirs)
+                return
+            keyring = replace(
+                keyring, witness=None
+            )  # The tokens settle it: only one can have their majority.
+        keyring = keyring.with_witness(theirs)
+        if keyring != self.keyring:
+            self.save(keyring)
+            cluster = cluster_of(theirs)
+            did = f"adopted witness {cluster.hex()}" if cluster else "dropped the witness"
+            self.notice(f"{token} shows that a quorum has {did}")
+            self.meet_rule()
+
+    def meet_rival(self, token: Token, rival: WitnessRule) -> None:
+        raise TokenError(
+            f"{token} remembers witness {rival.cluster.hex()}, but another quorum adopted "
+            f"{cluster_of(self.keyring.witness).hex()} without knowing that",
+            "leave that token out, or have a quorum run `leafsign witness drop`, which ends both",
+            code="rival-witness",
+        )
+
+    def meet_rule(self) -> None:
+        """Visits under way have confirmed an older one, so they start over."""
+        self.round += 1
 
     def check(self, token: Token, record: ShareRecord) -> None:
         """Refuse a token of the set before its holder types a PIN."""
@@ -139,6 +173,8 @@ class Gathering(Ceremony):
     def admit(self, token: Token, record: ShareRecord) -> Script[None]:
         """Take the holder's approval and the token's share, and put the share in force if it is only staged."""
         handover = self.keyring.handover
+        if record in token.info.staged:
+            self.require_heir(token)
         yield from self.approve(token, record.holder.label)
         share = yield from tokens.read_share(token, record, handover.seal if handover else b"")
         self._is_on_record(token, record)  # Another token may have shown this share meanwhile.

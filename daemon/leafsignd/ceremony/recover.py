@@ -7,6 +7,7 @@ from leafsign_core.errors import TokenError
 from leafsign_core.keyring import Descriptor, Mark, ShareSet
 from leafsign_core.memory import Secret
 from leafsign_core.terms import KeyTerms, Proposal, Terms
+from leafsign_core.witness import WitnessRule, newest
 from leafsignd import leases
 from leafsignd.ceremony import tokens
 from leafsignd.ceremony.base import Ceremony, Standing
@@ -50,6 +51,7 @@ class Recover(Ceremony):
         self._lines = {disk.share_set.line: _Line(disk.share_set, disk.handover)} if disk else {}
         self._recovered: tuple[Holder, ...] = ()
         self._skips: dict[bytes, Mark] = {}
+        self._rules: dict[int, WitnessRule | None] = {}  # By line, from every token that was looked at.
 
     def draft_terms(self) -> Terms:
         keys = tuple(
@@ -57,6 +59,9 @@ class Recover(Ceremony):
             for mark in self._skips.values()
         )
         return self.terms_for(self._keyring_id, b"", keys=keys)
+
+    def witness_rule(self) -> WitnessRule | None:
+        return None
 
     def wipe(self) -> None:
         super().wipe()
@@ -83,7 +88,9 @@ class Recover(Ceremony):
         # Until there is a disk or an approval to go by, any keyring may be the one that is meant.
         tokens.require_genuine(token, self._keyring_id if self.touched else self._expected)
         if (keyring_id := info.records[0].share_set.keyring) != self._keyring_id:
-            self._keyring_id, self._lines, self._skips = keyring_id, {}, {}
+            self._keyring_id, self._lines, self._skips, self._rules = keyring_id, {}, {}, {}
+        if rule := info.witness:
+            self._rules[rule.line] = newest(self._rules.get(rule.line), rule)
         if info.in_force and info.handover and info.in_force.share_set.is_certified:
             self._meet(info.in_force.share_set, info.handover)
         if record := self._record_of(token):
@@ -201,6 +208,9 @@ class Recover(Ceremony):
         keyring = keyring.with_handover(line.handover or Handover(line.share_set, ()))
         for each in believed:
             keyring = self.with_confirmed(keyring, each.record.holder)
+        keyring = keyring.with_witness(self._rules.get(line.share_set.line))
+        if all(each.token.info.witness == keyring.witness for each in believed):
+            keyring = replace(keyring, witness_pending=False)
         revoked = (
             one for each in believed for one in each.token.info.revoked if one.is_genuine(self._keyring_id)
         )

@@ -106,6 +106,7 @@ class Reshare(Gathering):
         info = token.info
         if info.shown:
             tokens.require_genuine(token, self.keyring.share_set.keyring)
+            self.learn_rule(token)
         if self._step >= ACTIVATE:
             return  # The handover is made, and nothing changes the terms any more.
         if self._unfinished and (record := info.record_in(self._unfinished.successor.id)):
@@ -190,6 +191,7 @@ class Reshare(Gathering):
 
     def _require_room(self, token: Token) -> None:
         others = sum(each.share_set != self._successor for each in token.info.staged)
+        self.require_heir(token)
         token.require_room_for(self.known().keys)
         token.require_room(
             shares=self._recipients.new_set.shares, staged=others + 1, revocations=len(self.revocations())
@@ -215,14 +217,15 @@ class Reshare(Gathering):
         record = self.require_master().sign(ShareRecord(self._successor, holder))
         self._staged_on[token.identity] = holder
         yield from tokens.stage(record, self._dealt[holder.index - 1])
-        if self.revocations():
-            yield self.confirmation()  # A token that was blank can keep them now.
+        if self.revocations() or self.witness_rule():
+            yield self.confirmation(token)  # A token that was blank can keep them now.
         token.info = replace(token.info, has_pin=True, staged=(*token.info.staged, record))
         return self._has_staged(token, holder)
 
     def _find_staged(self, token: Token, unfinished: Retirement) -> Script[Did]:
         if (record := token.info.record_in(unfinished.successor.id)) is None:
             return None
+        self.require_heir(token)
         token.require_room_for(self.known().keys)
         yield from self.approve(token, record.holder.label)
         earlier = self._earlier_handover
@@ -257,6 +260,7 @@ class Reshare(Gathering):
         if record is None or (waits and self._step == ACTIVATE):
             return None
         if record in token.info.staged:
+            self.require_heir(token)
             yield from self.approve(token, record.holder.label)
             yield from self.activate(token, record)
         self.save(self.with_confirmed(self.keyring, record.holder))

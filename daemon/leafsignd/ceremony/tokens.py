@@ -76,6 +76,19 @@ class Token:
                 code="token-too-old",
             )
 
+    @property
+    def can_remember(self) -> bool:
+        """Whether it has a place for a witness rule."""
+        return m.WITNESS in self.choices.features and not self.choices.adapter_key
+
+    def require_able_to_remember(self) -> None:
+        if not self.can_remember:
+            raise TokenError(
+                f"{self} is too old to remember a witness",
+                "upgrade its `leafsign-token`, and serve the same flash file",
+                code="token-too-old",
+            )
+
     def require_room(self, **needs: int) -> None:
         """Checked before the token, or any other, is changed."""
         for what, count in needs.items():
@@ -130,6 +143,12 @@ def require_genuine(token: Token, keyring: bytes) -> None:
         raise impostor(info.shown.holder.label)
     for mark in info.keys:
         require_genuine_key(mark.descriptor, info.shown.share_set.keyring)
+    if info.witness and not info.witness.binds(info.shown.share_set):
+        raise TokenError(
+            f"{token} shows a witness rule that no quorum made for its set",
+            "leave that token out",
+            code="false-witness",
+        )
     in_force, handover = info.in_force and info.in_force.share_set, info.handover
     if (
         in_force

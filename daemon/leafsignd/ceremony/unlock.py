@@ -1,25 +1,29 @@
-"""Unlock: a quorum grants leaves, and the daemon gets a lease."""
+"""Unlock: a quorum grants leaves, and the daemon gets a lease.
+
+The first unlock of a signer with a witness adopts it. No lease takes effect under a witness until every quorum
+has a token that remembers it.
+"""
 
 from dataclasses import replace
 from typing import Any
 
 from leafsign_core.custody import Holder, ShareRecord
-from leafsign_core.errors import BadInput, TokenError
+from leafsign_core.errors import BadInput, NotAllowed, TokenError
 from leafsign_core.link import messages as m
-from leafsign_core.terms import KeyTerms, Proposal
+from leafsign_core.terms import KeyTerms, Proposal, WitnessTerms
 from leafsign_core.text import quoted
-from leafsign_core.witness import WitnessMark
+from leafsign_core.witness import WitnessMark, cluster_of
 from leafsignd import leases
 from leafsignd.ceremony import tokens
 from leafsignd.ceremony.context import Context
-from leafsignd.ceremony.quorum import Quorum
 from leafsignd.ceremony.tokens import Script, Token
+from leafsignd.ceremony.witness import WitnessQuorum, witness_required
 from leafsignd.keyring import Key, Keyring
 from leafsignd.leases import LeaseRequest, exhausted
 from leafsignd.policy import Caller
 
 
-class Unlock(Quorum):
+class Unlock(WitnessQuorum):
     ACT = "to grant the lease"
 
     def __init__(self, context: Context, proposal: Proposal, opener: Caller) -> None:
@@ -40,10 +44,19 @@ class Unlock(Quorum):
                 )
         for key in usable:
             context.keeper.expect(key)
+        # Not yet a refusal: the first token may show that another signer's quorum has dropped the witness.
+        if error := self._lacks_witness():
+            self.notice(f"{error}: tokens are refused, unless one shows that the witness was dropped")
 
     def particulars(self) -> dict[str, Any]:
         keys = (self.key_terms(key, self._signatures(key)) for key in self._wanted())
-        return {"keys": tuple(key for key in keys if key.signatures)}
+        cluster = self.context.witness
+        witness = WitnessTerms(cluster, adopts=not cluster_of(self.found)) if cluster else None
+        return {"keys": tuple(key for key in keys if key.signatures), "witness": witness}
+
+    def needed(self) -> int:
+        spreading = self.terms.adopts or self.keyring.witness_pending
+        return self.share_set.witnesses if spreading else self.share_set.threshold
 
     def must_follow(self, key: Key) -> bool:
         return (
@@ -54,7 +67,15 @@ class Unlock(Quorum):
 
     def check(self, token: Token, record: ShareRecord) -> None:
         tokens.refuse_retired(token, record)
+        if error := self._lacks_witness():
+            raise error
+        if self.context.witness:
+            token.require_able_to_remember()
         token.require_room_for(self._wanted())
+
+    def _lacks_witness(self) -> NotAllowed | None:
+        required, own = cluster_of(self.keyring.witness), self.context.witness
+        return witness_required(required, own) if required and required != own else None
 
     def floor_before(self, key: Key) -> int:
         return self.before(key).floor
@@ -68,6 +89,10 @@ class Unlock(Quorum):
         return super().has_acted(holder) and all(each.covered_by(holder.index) for each in requests)
 
     def act(self, token: Token, record: ShareRecord) -> Script[bool]:
+        if self.terms.adopts:
+            if not self.has_quorum:
+                return False
+            yield from self.decide(token, self.terms.cluster)
         requests, index = (
             [self._request(key) for key in self.terms.keys if key.signatures],
             record.holder.index,
@@ -133,7 +158,13 @@ class Unlock(Quorum):
         return [key for key in keys if key.id not in self.context.unlocked]
 
     def commit(self) -> None:
-        keyring = self._with_floors(list(self._requests.values()))
+        if self.context.witness != self.terms.cluster:
+            raise NotAllowed(
+                "this signer's witness changed after the holders had approved",
+                "run `leafsign unlock` again",
+                code="witness-required",
+            )
+        keyring = replace(self._with_floors(list(self._requests.values())), witness_pending=False)
         indexes = [holder.index for holder in self.approvals.values()]
         granted = {
             key_id: request.lease(indexes, keyring.share_set.threshold)
@@ -142,7 +173,7 @@ class Unlock(Quorum):
         }
         for key_id, lease in granted.items():
             key = replace(keyring.by_id[key_id], lease=lease.span)
-            if self.context.witness:
+            if self.terms.witness:
                 key = replace(key, witnessed=self.require_master().sign(WitnessMark(key_id, lease.span.end)))
             keyring = keyring.with_key(key)
         self.conclude(keyring)
@@ -153,6 +184,11 @@ class Unlock(Quorum):
 
     def if_abandoned(self) -> list[str]:
         found = []
+        if self.has_decided:
+            found.append(
+                f"witness {cluster_of(self.keyring.witness).hex()} is adopted here, but too few tokens may know "
+                "that: unlock again, or run `leafsign witness drop`"
+            )
         for key in self.keyring.by_name.values():
             before, per_leaf = self.before(key), key.descriptor.params.per_leaf
             if lost := key.floor - before.floor:

@@ -69,6 +69,10 @@ class Visit:
             self._record(token, f"refused: {error}")
             message = str(error) if str(token) in str(error) else f"{token}: {error}"
             raise TokenError(message, error.hint, code=error.code) from None
+        except NotAllowed as error:
+            if error.code == "witness-required":
+                self._record(token, f"refused: {error}")
+            raise
         if isinstance(step, m.Request):
             self._asked = step
             return Step(self.name, "relay", self._tunnel.cipher.seal(step))
