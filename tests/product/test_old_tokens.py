@@ -56,6 +56,12 @@ def test_old_tokens_unlock_with_a_notice_of_what_they_lack(site, history):
     assert site.rack.flash(0).read_bytes().startswith(b"leafsign flash 1\n")
 
 
+def test_old_token_is_told_to_upgrade_before_it_drops_a_witness(site):
+    before = site.rack.flash(0).read_bytes()
+    said = site.run("witness", "drop", *site.tokens(0, 1), status=7).stderr
+    assert "too old to remember a witness" in said and site.rack.flash(0).read_bytes() == before
+
+
 def test_old_tokens_take_a_new_keyring_and_keep_it_through_their_upgrade():
     with MixedSite(old=False) as site:
         init = ["init", "--threshold", 2, "--shares", 3, "--params", "10/2", *site.tokens(0, 1, 2)]

@@ -5,9 +5,11 @@ retired. The third has a summary, and the records of a batch. The fourth has tok
 emulator's state beside them: 0 wholly, with one wrong PIN counted, and 1 before its PIN has followed. The fifth
 is a log with its indexes, a reused signature, and a file that was rotated from outside. The sixth has an
 imported key on a disk, in a backup, and on two tokens, of which 1 is anchored in the emulator's state beside it.
+The seventh has a witness on a disk and on three tokens, of which 2 is anchored in the same way.
 """
 
 import base64
+import contextlib
 import json
 import os
 import shutil
@@ -19,8 +21,10 @@ import pytest
 import leafsign
 from leafsign_core import audit_index
 from leafsign_core.storage import Folder
+from leafsign_core.terms import Proposal
 from leafsignd.keeper.audit import AuditLog
 from leafsignd.keeper.retries import first_answer
+from leafsignd.keeper.state_folder import StateFolder
 from leafsignd.keeper.summary import Summary
 from leafsignd.policy import Caller, KeyPolicy, Policy
 from support.checker import Checker
@@ -144,3 +148,40 @@ def test_imported_key_goes_on_from_each_place_that_stores_it(source):
         public_key, signature = (stored / "rom.pub").read_bytes(), site.client.sign(b"new", "rom")
         leafsign.verify(public_key, b"new", signature)
         assert Checker().add(public_key, b"new", signature) == [4]
+
+
+def test_keyring_keeps_its_witness_and_the_signed_mark():
+    keyring = StateFolder(Folder(os, str(Path(__file__).parent / "release-7/state"))).require()
+    mark = keyring.named("default").witnessed
+    assert keyring.witness.cluster.hex() == "c1057e12c1057e12" and keyring.witness.binds(keyring.share_set)
+    assert mark.mark == 2 and mark.is_genuine(keyring.share_set.keyring)
+
+
+@pytest.mark.parametrize("source", ["disk", "flash", "anchored flash"])
+def test_stored_witness_is_required_until_it_is_dropped(source):
+    stored, cluster = Path(__file__).parent / "release-7", "c1057e12c1057e12"
+    with contextlib.ExitStack() as stack:
+        tpm = stack.enter_context(Swtpm()) if source == "anchored flash" else None
+        site, last = stack.enter_context(Site()), 2 if tpm else 1
+        for flash in stored.glob("*.flash"):
+            shutil.copy(flash, site.folder)
+        site.rack.ports(0)
+        if tpm:
+            tpm.reboot((stored / "tpm.state").read_bytes())
+            site.rack.tpm = tpm
+        tokens, info = site.tokens(0, last), ["token", "info", *site.tokens(last)[:2]]
+        if source == "disk":
+            shutil.copytree(stored / "state", site.state)
+        site.start()
+        if source != "disk":
+            site.ceremony(Proposal("recover"), 0, last)
+        assert f"witness:  {cluster}" in site.run(*info).stdout
+        assert (
+            json.loads(site.run("unlock", *tokens, "--json", status=4).stdout)["code"] == "witness-required"
+        )
+        assert f"dropped witness {cluster}" in site.run("witness", "drop", *tokens).stdout
+        assert "witness:  dropped" in site.run(*info).stdout
+        site.unlock(1, (0, last))
+        public_key, signature = (stored / "default.pub").read_bytes(), site.client.sign(b"new")
+        leafsign.verify(public_key, b"new", signature)
+        assert Checker().add(public_key, b"new", signature) == [2]

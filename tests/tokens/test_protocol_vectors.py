@@ -20,6 +20,7 @@ from leafsign_core.link import channel, consent, frames, kem, pages, tunnel
 from leafsign_core.link import messages as m
 from leafsign_core.memory import Secret
 from leafsign_core.terms import KeyTerms, NewSet, Recipient, Terms
+from leafsign_core.witness import WitnessRule
 from leafsign_token import flash
 from leafsignd.ceremony.master import Master
 from support import second_host as second
@@ -33,7 +34,7 @@ TOKEN_SEED, SIGNER_SEED, CHANNEL_SEED = run(0x00, 96), run(0x80, 96), run(0x60, 
 SECRETS, STAND_INS = (run(0x10, 32), run(0x30, 32)), (run(0x10, 1168), run(0x30, 1168))
 MASTER_SEED, SALT, SHARES = run(0x20, 32), run(0x50, 16), (run(0x01, 85), run(0x02, 85))
 BOB, NONCE, CHALLENGE = run(0xB0, 32), run(0xA0, 16), run(0xC0, 32)
-BALLOT = (1).to_bytes(8) + NONCE
+BALLOT, CLUSTER = (1).to_bytes(8) + NONCE, run(0xE0, 8)
 
 
 def entries(kind):
@@ -110,8 +111,17 @@ def by_leafsign():
         "authority.signature": certificate.endorsement,
         "certificate.signed": certificate.statement,
     }
-    signed = (share_set, record, retirement, handover, revocation)
-    for name, each in zip(("set", "record", "retirement", "handover", "revocation"), signed, strict=True):
+    signed = (
+        share_set,
+        record,
+        retirement,
+        handover,
+        revocation,
+        master.sign(WitnessRule(1, CLUSTER, line=7)),
+    )
+    for name, each in zip(
+        ("set", "record", "retirement", "handover", "revocation", "rule"), signed, strict=True
+    ):
         found |= {f"{name}.signed": each.statement, f"{name}.signature": each.signature}
 
     common = (NONCE, signer.identity, "olga", master.keyring_id, share_set.id)
@@ -279,6 +289,7 @@ class ByThePage:
             "signer": signer[:8],
             "signature": sign("revocation", "leafsign revocation 2", signer[:8]),
         }
+        sign("rule", "leafsign witness rule 2", 7, 1, CLUSTER)
         found["certificate.signed"] = cbor(["leafsign signer 2", signer, 7])
         self.certificate = {"signer": signer, "line": 7, "authority": public_of(authority)}
         self.certificate["endorsement"] = sign("authority", "leafsign authority 2", digest)

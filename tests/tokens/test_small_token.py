@@ -13,7 +13,8 @@ from leafsign_core.custody import MAX_REVOCATIONS, Holder, Revocation
 from leafsign_core.keyring import Descriptor, Mark
 from leafsign_core.link import frames, pages
 from leafsign_core.link import messages as m
-from leafsign_core.terms import KeyTerms, NewSet, Proposal, Recipient
+from leafsign_core.terms import KeyTerms, NewSet, Proposal, Recipient, WitnessTerms
+from leafsign_core.witness import WitnessRule
 from leafsign_token import flash
 from leafsignd.ceremony.backup import Backup
 from support.line import Line
@@ -186,15 +187,16 @@ def filled_to_the_brim(limits):
         terms = RING.terms(purpose, old, new, opener=user, **{"keys": skips, **fields})
         return RING.visit(token).approve(terms), terms
 
-    old = deal(0)
-    visit, terms = approved("restore", old, old)
+    old, witness = deal(0), WitnessTerms(bytes(8))
+    rule = RING.master.sign(WitnessRule(1 << 62, witness.cluster))
+    visit, terms = approved("restore", old, old, witness=witness)
     visit.signer(old.stage)
     visit.signer(m.Activate(old.handover(*marks)))
     revoked = (RING.master.sign(Revocation(bytes([number]) * 8)) for number in range(MAX_REVOCATIONS))
-    visit.signer(m.Confirm(terms.digest, tuple(revoked)))
+    visit.signer(m.Confirm(terms.digest, tuple(revoked), rule))
     leases = tuple(replace(key, signatures=key.descriptor.params.per_leaf << 16) for key in skips)
     wanted = tuple(m.Wanted(key, leaf, 1 << 16) for key in keys)
-    approved("unlock", old, keys=leases)[0].signer(m.Reserve(old.id, wanted))
+    approved("unlock", old, keys=leases, witness=witness)[0].signer(m.Reserve(old.id, wanted))
     backup = Backup(bytes(32), old.set.serial, marks).split(1, 1)[0]
     approved("export", old)[0].signer(m.Deliver(backup))
     signers = tuple(bytes([number]) * 32 for number in range(m.MAX_SIGNERS))
