@@ -100,7 +100,8 @@ class Batch:
         while messages:
             deadline = time.monotonic() + options.wait
             if stopped_by and not (
-                isinstance(stopped_by, Locked) and options.await_unlock(stopped_by, deadline)
+                options.wire.may_pass(stopped_by)
+                or (isinstance(stopped_by, Locked) and options.await_unlock(stopped_by, deadline))
             ):
                 raise stopped_by
             answer = options.persist(partial(self._attempt, messages), deadline)

@@ -5,7 +5,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from leafsign import wire
+from leafsign.addresses import signing_wire
 from leafsign.asking import asking, public_key, seconds
+from leafsign.door import TlsFiles
 from leafsign.files import StrPath
 from leafsign.messages import prepared, warn_if_empty
 from leafsign.streams import Message
@@ -16,9 +18,20 @@ class Client:
     """`socket` defaults to $LEAFSIGN_SOCKET, then /run/leafsign/sign.sock. Threads may share a client.
 
     `timeout` is the most seconds for each request. With none, one fails after 300 seconds of silence.
+
+    `socket` may be a door's https:// address. The three `tls_` files are then the client's certificate, its key
+    and the authority of the door's certificate. They default to $LEAFSIGN_TLS_CERTIFICATE, _KEY and _CA.
     """
 
-    def __init__(self, socket: StrPath | None = None, *, timeout: float | None = None) -> None:
+    def __init__(
+        self,
+        socket: StrPath | None = None,
+        *,
+        timeout: float | None = None,
+        tls_certificate: StrPath | None = None,
+        tls_key: StrPath | None = None,
+        tls_ca: StrPath | None = None,
+    ) -> None:
         path = socket or wire.socket_path(wire.SIGNING)
         try:
             if b"\0" in os.fsencode(path):
@@ -27,7 +40,7 @@ class Client:
             raise BadInput(f"{path!r} is not a socket's path", "pass a str or a pathlib.Path") from None
         if timeout is not None and (timeout := seconds("timeout", timeout)) <= 0:
             raise BadInput("timeout must be more than 0 seconds", "pass None for the default")
-        self._wire = wire.Wire(os.fsdecode(path), wire.SIGNING[0], timeout)
+        self._wire = signing_wire(os.fsdecode(path), timeout, TlsFiles(tls_certificate, tls_key, tls_ca))
 
     def __enter__(self) -> "Client":
         return self

@@ -1,4 +1,4 @@
-"""One request and its reply on a Unix socket, with no wait that is unbounded.
+"""One request and its reply on a socket, with no wait that is unbounded.
 
 This is just the HTTP/1.1 that our own daemon speaks. `http.client` would add `ssl` and `email` to every command's
 start, and loses a refusal that arrives while it is still sending.
@@ -31,25 +31,10 @@ class Reply(NamedTuple):
 class Connection:
     """`deadline` is a `time.monotonic` time, or None. Passing it raises TimeoutError."""
 
-    def __init__(self, path: str, deadline: float | None) -> None:
+    def __init__(self, family: int, deadline: float | None) -> None:
         self.deadline, self._pid = deadline, os.getpid()
-        self._socket = socket.socket(socket.AF_UNIX)
+        self._socket = socket.socket(family)
         self.close = self._socket.close
-        try:
-            # The kernel's own time-out: unlike Python's, it waits out a full backlog.
-            patience = struct.pack("ll", *divmod(int(self._patience() * 1e6) + 1, 10**6))
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, patience)
-            self._socket.setblocking(True)
-            with sockets.address(path) as address:
-                self._socket.connect(address)
-        except BaseException as error:
-            self.close()
-            if isinstance(error, BlockingIOError):
-                raise TimeoutError from None
-            raise
-        self._socket.setblocking(False)
-        credentials = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
-        self.served_by: int = struct.unpack("iII", credentials)[1]
 
     def is_reusable(self) -> bool:
         """Not by a forked child, nor once the daemon has closed it."""
@@ -70,7 +55,6 @@ class Connection:
         return self._receive()
 
     def _upload(self, body: Upload) -> None:
-        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, CHUNK)
         sent = self._send_file(body)
         with reading():
             body.stream.seek(body.start + sent)
@@ -86,6 +70,7 @@ class Connection:
 
     def _send_file(self, body: Upload) -> int:
         """As much as the kernel will copy by itself, short of the last byte."""
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, CHUNK)
         stream, sent = body.stream, 0
         # Only a plain file: a wrapper such as GzipFile has a descriptor too, with other bytes behind it.
         if type(stream) is not io.BufferedReader or type(stream.raw) is not io.FileIO:
@@ -151,3 +136,23 @@ class Connection:
         if seconds <= 0:
             raise TimeoutError
         return seconds
+
+
+class UnixConnection(Connection):
+    def __init__(self, path: str, deadline: float | None) -> None:
+        super().__init__(socket.AF_UNIX, deadline)
+        try:
+            # The kernel's own time-out: unlike Python's, it waits out a full backlog.
+            patience = struct.pack("ll", *divmod(int(self._patience() * 1e6) + 1, 10**6))
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, patience)
+            self._socket.setblocking(True)
+            with sockets.address(path) as address:
+                self._socket.connect(address)
+        except BaseException as error:
+            self.close()
+            if isinstance(error, BlockingIOError):
+                raise TimeoutError from None
+            raise
+        self._socket.setblocking(False)
+        credentials = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+        self.served_by: int = struct.unpack("iII", credentials)[1]

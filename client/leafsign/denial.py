@@ -20,7 +20,7 @@ def not_connected(path: str, variable: str, error: OSError) -> LeafsignError:
     if "://" in path or path.startswith("unix:"):
         cause, hint = (
             "that is a URL",
-            f"set {variable} to a plain path; SSH can forward a remote daemon's socket",
+            f"set {variable} to a plain path or a door's https:// address; SSH can forward a daemon's socket",
         )
     elif os.path.exists(path) and not stat.S_ISSOCK(os.stat(path).st_mode):
         cause, hint = f"it is a {'folder' if os.path.isdir(path) else 'file'}, not a socket", other

@@ -95,18 +95,24 @@ class LeafsignProvider(SignatureProvider):  # type: ignore[misc]
         socket: str | None = None,
         hash_alg: Any = None,
         label: str | None = None,
+        tls_certificate: str | None = None,
+        tls_key: str | None = None,
+        tls_ca: str | None = None,
         pss_padding: object = None,  # SPSDK passes these two to every provider.
         password: object = None,
         **unknown: object,
     ) -> None:
         if unknown:  # A misspelt `key` must not fall back to the default key.
             raise SPSDKError(
-                f"leafsign: unknown setting {', '.join(unknown)}; use key, socket, hash_alg or label"
+                f"leafsign: unknown setting {', '.join(unknown)}; use key, socket, hash_alg or label,"
+                " and for a door tls_certificate, tls_key or tls_ca"
             )
         self._name, self._label = key, label
         self._hash = EnumHashAlgorithm.from_label(getattr(hash_alg, "label", hash_alg)) if hash_alg else None
         with _spsdk_errors():
-            self._client = leafsign.Client(socket)
+            self._client = leafsign.Client(
+                socket, tls_certificate=tls_certificate, tls_key=tls_key, tls_ca=tls_ca
+            )
             self._public_key = self._client.public_key(key, format="hss")
             keys.require_single_tree(self._public_key)
 

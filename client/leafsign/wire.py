@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from leafsign import connection
-from leafsign.connection import Connection, Reply
+from leafsign.connection import Connection, Reply, UnixConnection
 from leafsign.denial import not_connected
 from leafsign.streams import Upload
-from leafsign_core.errors import DaemonError, LeafsignError, from_exit_status
+from leafsign_core.errors import BadInput, DaemonError, LeafsignError, from_exit_status
 
 SIGNING = ("LEAFSIGN_SOCKET", "/run/leafsign/sign.sock")
 ADMIN = ("LEAFSIGN_ADMIN_SOCKET", "/run/leafsign/admin.sock")
@@ -22,11 +22,17 @@ def socket_path(which: tuple[str, str]) -> str:
     return os.environ.get(which[0]) or which[1]
 
 
+def is_web_address(address: str) -> bool:
+    return address.lstrip().lower().startswith(("https:/", "http:/"))  # A pathlib.Path keeps only one slash.
+
+
 class Wire:
     """Keeps connections for reuse. Threads may share it; a forked child opens its own.
 
     `timeout` is the most seconds for one request, from connecting to the reply's last byte.
     """
+
+    _host = "leafsign"
 
     def __init__(self, path: str, variable: str, timeout: float | None = None) -> None:
         self.path, self._variable, self._timeout = path, variable, timeout
@@ -34,10 +40,17 @@ class Wire:
         self.served_by: set[int] = set()  # The Unix users who were listening at `path`.
 
     def close(self) -> None:
-        while self._idle:
-            self._idle.pop().close()
+        try:
+            while True:
+                self._idle.pop().close()
+        except IndexError:  # Not a test for emptiness, since another thread may take the last one.
+            pass
 
     __del__ = close
+
+    def may_pass(self, error: LeafsignError) -> bool:
+        """Whether asking again at once may reach a signer that does not refuse."""
+        return False
 
     def json(self, method: str, target: str, body: object = None) -> Any:
         reply = self.request(method, target, b"" if body is None else json.dumps(body).encode())
@@ -58,22 +71,31 @@ class Wire:
         self, method: str, target: str, body: bytes | Upload, headers: Mapping[str, str] | None
     ) -> Reply:
         """Like `request`, but a refusal is a reply too."""
+        return self._attempt(method, target, body, headers, self._deadline())
+
+    def _deadline(self) -> float | None:
+        return self._timeout and time.monotonic() + self._timeout
+
+    def _attempt(
+        self,
+        method: str,
+        target: str,
+        body: bytes | Upload,
+        headers: Mapping[str, str] | None,
+        deadline: float | None,
+    ) -> Reply:
         size = body.size if isinstance(body, Upload) else len(body)
         fields = "".join([f"{name}: {value}\r\n" for name, value in headers.items()]) if headers else ""
-        head = f"{method} {target} HTTP/1.1\r\nHost: leafsign\r\nContent-Length: {size}\r\n{fields}\r\n"
-        line, reusable = self._connection(self._timeout and time.monotonic() + self._timeout), False
+        head = f"{method} {target} HTTP/1.1\r\nHost: {self._host}\r\nContent-Length: {size}\r\n{fields}\r\n"
+        line, reusable = self._connection(deadline), False
         try:
             reply = line.exchange(head.encode(), body)
             reusable = reply.headers.get("connection") != "close"
             return reply
         except TimeoutError:
             raise self._timed_out(may_have_signed="Idempotency-Key" in (headers or ())) from None
-        except OSError:
-            raise DaemonError(
-                f"the connection to the daemon at {self.path} broke",
-                "it stopped, or could not start; see its log (`journalctl -u leafsignd`)",
-                code="connection-broke",
-            ) from None
+        except OSError as error:
+            raise self._broke(error) from None
         except (ValueError, LookupError):
             raise DaemonError(f"the reply from {self.path} is not leafsignd's", WRONG_SOCKET) from None
         finally:
@@ -85,14 +107,24 @@ class Wire:
                 line.close()
             line.deadline = deadline
             return line
+        return self._connect(deadline)
+
+    def _connect(self, deadline: float | None) -> Connection:
         try:
-            line = Connection(self.path, deadline)
+            line = UnixConnection(self.path, deadline)
         except TimeoutError:
             raise self._timed_out(may_have_signed=False) from None
         except OSError as error:
             raise not_connected(self.path, self._variable, error) from None
         self.served_by.add(line.served_by)
         return line
+
+    def _broke(self, error: OSError) -> LeafsignError:
+        return DaemonError(
+            f"the connection to the daemon at {self.path} broke",
+            "it stopped, or could not start; see its log (`journalctl -u leafsignd`)",
+            code="connection-broke",
+        )
 
     def _timed_out(self, *, may_have_signed: bool) -> DaemonError:
         again = "; it may yet sign, so repeat this with the same request id, or with reuse" * may_have_signed
@@ -104,7 +136,12 @@ class Wire:
 
 
 def admin(path: str | None = None, timeout: float | None = None) -> Wire:
-    return Wire(path or socket_path(ADMIN), ADMIN[0], timeout)
+    if is_web_address(path := path or socket_path(ADMIN)):
+        raise BadInput(
+            "the admin socket cannot be a web address: ceremonies never pass through the door",
+            f"run this on the signer's machine, or have SSH forward its socket, and set {ADMIN[0]} to that path",
+        )
+    return Wire(path, ADMIN[0], timeout)
 
 
 def error_from(fields: Mapping[str, Any]) -> LeafsignError:

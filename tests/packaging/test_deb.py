@@ -17,6 +17,8 @@ PLACES = {
     ".sysusers": "usr/lib/sysusers.d/{stem}.conf",
     ".tmpfiles": "usr/lib/tmpfiles.d/{stem}.conf",
     ".toml": "etc/leafsign/{name}",
+    ".cfg": "usr/share/leafsign/{name}",
+    ".conf": "usr/share/leafsign/{name}",
 }
 NEXT_RELEASE = """
 dpkg-deb --raw-extract leafsign_*.deb next && rm leafsign_*.deb

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import click
 
 from leafsign import wire
+from leafsign.addresses import signing_wire
 from leafsign_core.errors import DaemonError, LeafsignError
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -63,4 +64,5 @@ def any_socket() -> tuple[wire.Wire, dict[str, Any]]:
 
 
 def _wire(which: tuple[str, str]) -> wire.Wire:
-    return wire.Wire(wire.socket_path(which), which[0], click.get_current_context().meta.get(_TIMEOUT))
+    reach = wire.admin if which == wire.ADMIN else signing_wire
+    return reach(wire.socket_path(which), click.get_current_context().meta.get(_TIMEOUT))
