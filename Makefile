@@ -11,10 +11,15 @@ LONG ?= not H20 and not H25 and not (H15 and (hashlib or portable))
 # Without cached bytecode, each command that a test or a benchmark starts would compile the source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo dist test test-long test-lowest test-package test-boot lint bench clean
+.PHONY: demo demo-fleet dist test test-long test-lowest test-package test-boot lint bench clean
 
 demo: .venv/installed
 	$(BIN)/leafsign demo $${IMAGE:+-- "$$IMAGE"}
+
+# etcd and HAProxy are this machine's, or else Debian's, unpacked into .tools/fleet.
+demo-fleet: .venv/installed-fleet
+	@bash packaging/fleet-tools .tools/fleet
+	PATH="$$PATH:$(CURDIR)/.tools/fleet/bin" $(BIN)/leafsign demo --fleet
 
 # Builds with Debian's own Python, in .tools/dist, so it needs no .venv.
 dist:
@@ -56,9 +61,13 @@ $(BIN)/python:
 	$(PIP) --editable .
 	@touch $@
 
+.venv/installed-fleet: $(BUILT_FROM) | $(BIN)/python
+	$(PIP) --editable '.[fleet]'
+	@touch .venv/installed $@
+
 .venv/installed-dev: $(BUILT_FROM) | $(BIN)/python
 	$(PIP) --editable '.[dev]'
-	@touch .venv/installed $@
+	@touch .venv/installed .venv/installed-fleet $@
 
 # It is only a binding, and compiles much sooner without optimisation.
 .venv/installed-tpm: pyproject.toml | .venv/installed-dev

@@ -24,6 +24,7 @@ TESTS = {
     "click": ["sharing/test_share_command.py::test_nothing_is_overwritten"],
     "cobs": ["tokens/test_protocol_vectors.py::test_every_vector_on_the_page_is_right"],
     "cryptography": ["tokens/test_protocol_vectors.py::test_hpke_vector_decrypts"],
+    "etcd3gw": ["fleet/test_door_failover.py::test_request_waits_out_a_witness_that_is_away"],
     "filelock": ["daemon/test_signing.py::test_one_daemon_for_each_folder_and_socket"],
     "prometheus-client": ["daemon/test_signing.py::test_metrics_show_state_remainders_latency_and_refusals"],
     "pyelftools": ["encodings/test_image_elf.py"],

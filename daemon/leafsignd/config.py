@@ -224,7 +224,9 @@ def _endpoint(text: str) -> str:
     """As scheme://host:port. No error repeats the text, which may hold a password."""
     try:
         url = urlsplit(text.strip())
-        host, port = url.hostname, url.port or 2379
+        host, port = url.hostname, 2379 if url.port is None else url.port
+        if not port:
+            raise ValueError
     except ValueError:
         raise ValueError("an endpoint is not a valid address") from None
     if url.scheme not in ("http", "https") or not host or not re.fullmatch(r"[a-z0-9_.:-]+", host):

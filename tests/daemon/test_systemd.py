@@ -14,11 +14,13 @@ import pytest
 from leafsign import wire
 from leafsignd import config
 from support.command import BIN
+from support.etcd import Etcd
 from support.outside import ROOT, tool
 from support.site import Site, wait_until
 from support.users import as_user, need_root
 
 SERVICE_USER = 61003
+DROP_IN = "leafsignd-witness.conf"
 
 
 @pytest.fixture
@@ -45,6 +47,26 @@ def test_units_verify_cleanly_and_score_well(units):
     for service in ("leafsignd.service", "leafsign-token.service"):
         report = subprocess.check_output([analyze, "security", "--offline=true", units / service], text=True)
         assert float(re.search(r"Overall exposure level.*: ([\d.]+)", report)[1]) <= 1.5
+
+
+def test_drop_in_for_a_witness_opens_the_network_to_listed_addresses_and_loosens_nothing_else(units):
+    analyze, service = tool("systemd-analyze"), units / "leafsignd.service"
+
+    def findings():
+        report = subprocess.check_output([analyze, "security", "--offline=true", "--json=short", service])
+        return {each["json_field"]: each["description"] for each in json.loads(report)}
+
+    before = findings()
+    (units / "leafsignd.service.d").mkdir()
+    shutil.copy(units / DROP_IN, units / "leafsignd.service.d")
+    checked = subprocess.run([analyze, "verify", service], capture_output=True, text=True)
+    assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
+    changed = {name: text for name, text in findings().items() if text != before[name]}
+    assert changed.keys() == {"PrivateNetwork", "RestrictAddressFamilies_AF_INET_INET6", "IPAddressDeny"}
+    assert "allow list with non-localhost entries" in changed["IPAddressDeny"]
+    (allowed,) = settings(DROP_IN, "IPAddressAllow")
+    sample = (units / "leafsign.toml").read_text()
+    assert allowed.split() == re.findall(r"https://([\d.]+):2379", sample)
 
 
 def test_units_leave_nothing_to_start_a_daemon_that_was_stopped_or_cannot_start():
@@ -96,8 +118,11 @@ def test_sample_configuration_is_valid_and_shows_the_true_defaults(units):
     limits = config.Limits(min_message_bytes=1)
     assert config.parse(sample.encode(), "sample") == config.Config(limits=limits)
     live = re.sub(r"^#(?=\S)", "", sample, flags=re.M).replace("leafsign-sign", "root")
-    assert config.parse(live.encode(), "sample").limits == limits
-    assert all(f"#{field.name} = " in sample for field in dataclasses.fields(config.Limits))
+    parsed = config.parse(live.replace("haproxy", "root").encode(), "sample")
+    assert parsed.limits == limits and parsed.policy.proxies and parsed.policy.keys["default"].clients
+    assert parsed.witness == config.WitnessSettings(*dataclasses.astuple(parsed.witness)[:4])
+    for table in (config.Limits, config.WitnessSettings):
+        assert all(f"#{field.name} = " in sample for field in dataclasses.fields(table))
 
 
 def system_calls(group):
@@ -108,9 +133,9 @@ def system_calls(group):
     return {call for name in names for call in (system_calls(name) if name[0] == "@" else [name])}
 
 
-def test_daemon_stays_within_the_units_system_call_and_memory_rules(site):
+def traced_within_the_units_rules(site):
+    """The system calls of a daemon's whole life."""
     trace = site.folder / "trace"
-    site.stop()
     site.start(tool("strace"), "-f", "-o", trace).init().unlock()
     site.client.sign(bytes(1 << 20), format="cms")
     site.stop()
@@ -120,8 +145,25 @@ def test_daemon_stays_within_the_units_system_call_and_memory_rules(site):
     group, *others = re.search(r"^SystemCallFilter=(@.*)", unit, re.M)[1].split()
     used.discard("capset")  # Only a daemon that has capabilities drops them, and the unit gives it none.
     assert "mlock" in used and used - (system_calls(group) - system_calls("@privileged")) <= set(others)
-    assert set(re.findall(r"socket(?:pair)?\((AF_\w+)", text)) == {"AF_UNIX"}
     assert not re.search(r"PROT_WRITE\|PROT_EXEC|mprotect\(.*PROT_EXEC", text)
+    return text
+
+
+def test_daemon_stays_within_the_units_system_call_and_memory_rules():
+    with Site() as site:
+        assert set(re.findall(r"socket(?:pair)?\((AF_\w+)", traced_within_the_units_rules(site))) == {
+            "AF_UNIX"
+        }
+
+
+def test_daemon_with_a_witness_stays_within_the_drop_in_and_connects_only_to_etcd():
+    with Etcd() as etcd, Site() as site:
+        site.config.write_text(etcd.table())
+        text = traced_within_the_units_rules(site)
+    (families,) = settings(DROP_IN, "RestrictAddressFamilies")
+    assert set(re.findall(r"socket(?:pair)?\((AF_\w+)", text)) <= {"AF_UNIX", *families.split()}
+    reached = re.findall(r'connect\(\d+, {sa_family=AF_INET6?, \w+=htons\((\d+)\).*?"(.*?)"', text)
+    assert {f"http://{host}:{port}" for port, host in reached} == {*etcd.endpoints}
 
 
 def test_socket_activation_and_notification():

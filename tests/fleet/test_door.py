@@ -15,6 +15,7 @@ from support.command import leafsign as command
 from support.door import PROXIES, PROXY_USER, Door
 from support.outside import ROOT, tool
 from support.site import Site
+from support.vendor_page import installed
 
 SIGN = "/v1/keys/default/sign"
 POLICY = """
@@ -192,3 +193,15 @@ def test_manuals_certificates_and_commands_work(signer, tmp_path):
                 signer.client.public_key(), b"firmware", (tmp_path / "firmware.bin.sig").read_bytes()
             )
             (tmp_path / "firmware.bin.sig").unlink()
+
+
+def test_spsdk_provider_signs_through_it(signer, door):
+    script = """if True:
+        import sys
+        from spsdk.crypto.signature_provider import SignatureProvider
+        sys.stdout.buffer.write(SignatureProvider.create(sys.argv[1]).sign(b"image"))
+    """
+    line = f"type=leafsign;key=rationed;socket={door.url};tls_certificate={door.certificate('nxp')};tls_ca={door.ca}"
+    signature = subprocess.check_output([installed("spsdk") / "bin/python", "-c", script, line])
+    leafsign.verify(signer.client.public_key("rationed"), b"image", signature, prehash="sha256")
+    assert signer.records("signature")[-1]["caller"]["client"] == "nxp"

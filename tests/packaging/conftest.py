@@ -60,12 +60,12 @@ class System:
 
 @pytest.fixture(scope="session")
 def base(deb, tmp_path_factory):
-    """The smallest Debian, with what the package depends on, and the programs that read its pages and completions."""
+    """The smallest Debian, with what the package depends on, and the programs that the tests use beside it."""
     require(os.geteuid() == 0, "only root can install a package")
     root = tmp_path_factory.mktemp("base")
     depends = subprocess.check_output(["dpkg-deb", "--field", deb, "Depends"], text=True)
     names = [each.split()[0] for each in depends.split(",")]
-    names += ["bash-completion", "fish", "man-db", "zsh"]
+    names += ["bash-completion", "fish", "man-db", "zsh", "etcd-server", "haproxy", "iproute2"]
     release = subprocess.check_output(["sh", "-c", ". /etc/os-release; echo $VERSION_CODENAME"], text=True)
     options = ["--quiet", "--variant=apt", f"--include={','.join(names)}"]
     subprocess.run([tool("mmdebstrap"), *options, release.strip(), root], check=True)

@@ -62,6 +62,10 @@ import ctypes, tpm2_pytss
 for name in ("device", "swtpm"): ctypes.CDLL(f"libtss2-tcti-{name}.so.0")'""")
 
 
+def test_a_fleet_runs_on_the_packages_own_libraries(installed):
+    installed.run("ip link set lo up && leafsign demo --fleet | grep 'no leaf signed twice'")
+
+
 def test_no_command_imports_from_where_a_user_can_write(installed):
     installed.run(f"""
         export HOME=/tmp/home PYTHONPATH=/tmp/path

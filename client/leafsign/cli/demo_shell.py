@@ -1,0 +1,112 @@
+"""The demos' throwaway folder and processes. Each command is shown, then run."""
+
+import contextlib
+import os
+import secrets
+import shlex
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from leafsign.cli.output import say
+from leafsign_core.errors import DaemonError
+
+_MODULES = {"leafsign": "leafsign", "leafsignd": "leafsignd", "leafsign-token": "leafsign_token"}
+Process = subprocess.Popen[bytes]
+
+
+def heading(text: str) -> None:
+    say()
+    say(f"# {text}")
+
+
+def tokens(*numbers: int) -> list[str]:
+    return [word for n in numbers for word in ("--token", f"token{n}", "--pin-file", f"pin{n}")]
+
+
+class Shell:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.variables: dict[str, str] = {}
+        self._started: list[tuple[Process, signal.Signals]] = []
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(cls) -> Iterator["Shell"]:
+        short = "/tmp" if len(tempfile.gettempdir()) > 60 else None  # A socket's path holds about 100 bytes.
+        with tempfile.TemporaryDirectory(prefix="leafsign-", dir=short) as name:
+            shell = cls(Path(name))
+            try:
+                yield shell
+            finally:
+                for process, ending in shell._started:
+                    process.send_signal(ending)
+                for process, _ in shell._started:
+                    process.wait()
+
+    def export(self, **variables: str | Path) -> None:
+        self.variables |= (added := {name: str(value) for name, value in variables.items()})
+        say(f"$ {_exports(added)}")
+
+    def start(self, program: str, *arguments: str, ending: signal.Signals = signal.SIGTERM) -> Process:
+        command = self._show(program, arguments, " &")
+        with open(self.folder / "log", "ab") as log:
+            process = subprocess.Popen(
+                command, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+            )
+            self._started.append((process, ending))
+        return process
+
+    def start_tokens(self) -> None:
+        for n in (1, 2, 3):
+            (self.folder / f"pin{n}").write_text(secrets.token_hex(8) + "\n")
+            self.start("leafsign-token", "serve", f"token{n}.flash", "--link", f"token{n}")
+        self.wait_for("token1", "token2", "token3")
+
+    def wait_for(self, *names: str) -> None:
+        self.wait_until(lambda: all((self.folder / name).exists() for name in names))
+
+    def wait_until(self, is_ready: Callable[[], bool]) -> None:
+        deadline = time.monotonic() + 60
+        while not is_ready():
+            if time.monotonic() > deadline or any(process.poll() is not None for process, _ in self._started):
+                log = (self.folder / "log").read_text(errors="replace")
+                raise DaemonError("the demo's processes did not start", log.strip()[-2000:])
+            time.sleep(0.05)
+
+    def run(self, *arguments: str | Path, status: int = 0, program: str = "leafsign") -> None:
+        command, environment = (
+            self._show(program, tuple(map(str, arguments)), ""),
+            os.environ | self.variables,
+        )
+        ended = subprocess.run(
+            command, cwd=self.folder, env=environment, stdout=sys.stdout, stderr=subprocess.STDOUT
+        ).returncode
+        if ended != status:
+            raise DaemonError(f"that command exited with {ended}, not {status}", "see its message above")
+        if status:
+            say(f"(exit status {status}, as it should be)")
+
+    def stay(self) -> None:
+        with contextlib.suppress(KeyboardInterrupt):
+            heading("Up and unlocked until Ctrl-C. In another shell:")
+            say(_exports(self.variables))
+            sys.stdout.flush()
+            while True:
+                signal.pause()
+
+    def _show(self, program: str, arguments: tuple[str, ...], suffix: str) -> list[str]:
+        say(f"$ {shlex.join((os.path.basename(program), *arguments))}{suffix}")
+        sys.stdout.flush()
+        return [
+            *([sys.executable, "-m", _MODULES[program]] if program in _MODULES else [program]),
+            *arguments,
+        ]
+
+
+def _exports(variables: dict[str, str]) -> str:
+    return "export " + " ".join(f"{name}={shlex.quote(value)}" for name, value in variables.items())
