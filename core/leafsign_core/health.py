@@ -30,4 +30,14 @@ def require_able_to_sign(status: Mapping[str, Any], names: Sequence[str]) -> lis
             raise Locked(f'key "{name}" is locked{because}', hint)
         if not key["lease_remaining"]:
             raise Locked(f'key "{name}" has used up its lease', hint, code="lease-used-up")
+    if problem := (status.get("witness") or {}).get("problem"):
+        raise witness_unavailable(problem)
     return list(names or keys)
+
+
+def witness_unavailable(cause: str) -> DaemonError:
+    return DaemonError(
+        f"the witness is unavailable ({cause})",
+        "try again; if it lasts, have the operator check that most of etcd's nodes are up",
+        code="witness-unavailable",
+    )

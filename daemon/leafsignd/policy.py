@@ -40,6 +40,11 @@ class Caller:
         return f'client "{self.client}"' if self.client else f"user {self.name}"
 
     @property
+    def fleet_name(self) -> tuple[str, str]:
+        """The same on every signer, as a uid need not be."""
+        return ("client", self.client) if self.client else ("user", self.name)
+
+    @property
     def account(self) -> int:
         return account_of(self.uid, self.client)
 

@@ -3,10 +3,41 @@
 `fleet.add()` starts a signer: the first makes the keyring, and each later one recovers it. All are locked.
 """
 
+import base64
 import contextlib
+import http.client
+import json
+import socket
+from typing import NamedTuple
 
 from leafsign_core.terms import Proposal
 from support.site import Site, wait_until
+
+
+class Answer(NamedTuple):
+    status: int
+    body: bytes
+    code: str = ""
+    detail: str = ""
+
+
+def post(site, message, request_id=None):
+    """One request to sign, which nothing tries again."""
+    connection = http.client.HTTPConnection("leafsign")
+    with contextlib.closing(connection):
+        connection.sock = socket.socket(socket.AF_UNIX)
+        connection.sock.connect(str(site.socket))
+        headers = {"Idempotency-Key": request_id} if request_id else {}
+        with contextlib.suppress(BrokenPipeError):  # It was refused before the upload.
+            connection.request("POST", "/v1/keys/default/sign", message, headers)
+        response = connection.getresponse()
+        body = response.read()
+    problem = json.loads(body) if response.status != 200 else {}
+    return Answer(response.status, body, problem.get("code", ""), problem.get("detail", ""))
+
+
+def signatures_in(site, event="signature"):
+    return [base64.b64decode(record["signature"]) for record in site.records(event)]
 
 
 class Fleet(contextlib.ExitStack):
@@ -24,6 +55,7 @@ class Fleet(contextlib.ExitStack):
         else:
             site.init(params)
         self.sites.append(site)
+        self.keyring = site.status()["keyring"]["id"]
         return site
 
     def unlocked(self, count, config="", *, signatures=None, **options):
@@ -31,6 +63,11 @@ class Fleet(contextlib.ExitStack):
         for site in sites:
             site.unlock(signatures)
         return sites
+
+    def contents(self, containing=""):
+        """What etcd has for this keyring."""
+        found = self.etcd.contents(self.keyring)
+        return {name: value for name, value in found.items() if containing in name}
 
     def runs(self, site=None):
         return (site or self.sites[0]).admin.json("GET", "/v1/fleet")["signers"]

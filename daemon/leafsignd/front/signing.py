@@ -136,7 +136,8 @@ class Signing:
                 await self._keeper.abandon(begun.ticket)
             raise
         signed = await self._keeper.finish(begun.ticket, sha256, hashes[0] if hashes else b"")
-        return signed, await self._on_thread(partial(envelope.wrap, signed.signatures[0]))
+        wrap = partial(_verified, key, envelope) if signed.replayed[0] else envelope.wrap
+        return signed, await self._on_thread(partial(wrap, signed.signatures[0]))
 
     def _on_thread(self, job: Callable[[], T]) -> asyncio.Future[T]:
         """Work on a spooled message holds up nobody."""
@@ -178,7 +179,7 @@ def _file_name(request: web.BaseRequest) -> str | None:
 
 
 def _verified(key: KeyFacts, envelope: envelopes.Envelope, signature: bytes) -> bytes:
-    """The log is only a file, so a signature from it is checked like a stranger's."""
+    """The log is only a file, so a signature from it or from the witness is checked like a stranger's."""
     try:
         hss.verify(key.public_key, envelope.to_be_signed(), signature)
     except InvalidSignature:

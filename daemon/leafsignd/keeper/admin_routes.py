@@ -20,6 +20,7 @@ from leafsignd.keeper.ceremonies import Ceremony
 from leafsignd.keeper.search import Search
 from leafsignd.keeper.service import Service
 from leafsignd.keeper.threads import Threads, ended
+from leafsignd.keeper.witness.fleet import Fleet
 from leafsignd.logs import logger, unexpected
 from leafsignd.policy import Caller
 
@@ -28,8 +29,10 @@ _CEREMONY = "/v2/ceremonies/([0-9a-f]+)"
 
 
 class AdminRoutes:
-    def __init__(self, service: Service, threads: Sequence[Threads], search: Search) -> None:
-        self._service, self._threads, self._search = service, threads, search
+    def __init__(
+        self, service: Service, threads: Sequence[Threads], search: Search, fleet: Fleet | None
+    ) -> None:
+        self._service, self._threads, self._search, self._fleet = service, threads, search, fleet
         self._admin = Admin(service)
         self._finishing: dict[str, asyncio.Task[None]] = {}
         self._starting, self._rested_at = asyncio.Lock(), 0.0
@@ -37,6 +40,7 @@ class AdminRoutes:
     def routes(self) -> list[Route]:
         routes: list[Route] = [
             ("POST", "/v1/lock", self._lock),
+            ("GET", "/v1/fleet", self._signers),
             ("GET", "/v1/audit", self._audit),
             ("GET", "/v1/audit/([^/]+)/([0-9]{1,15})", self._audit_piece),
             ("GET", "/v2/signatures/((?:[0-9a-f]{64},){1,4})([0-9]{1,12})", self._signatures),
@@ -68,6 +72,13 @@ class AdminRoutes:
             await asyncio.gather(*(each.settled() for each in self._threads))
         logger.info("locked by %s", caller.name)
         return web.json_response({"wasted": wasted})
+
+    async def _signers(self, request: web.BaseRequest, caller: Caller) -> web.Response:
+        if self._fleet is None:
+            raise BadInput(
+                "this daemon has no witness", "add a [witness] table to its configuration", code="no-witness"
+            )
+        return web.json_response(await self._fleet.signers())
 
     async def _audit(self, request: web.BaseRequest, caller: Caller) -> web.Response:
         """The log's files as they stand at one instant, all of it authenticated if the daemon is unlocked."""
@@ -121,6 +132,9 @@ class AdminRoutes:
 
     async def _open(self, request: web.BaseRequest, caller: Caller) -> web.Response:
         opening = await _read(request, Opening)
+        if self._fleet and opening.proposal.purpose == "unlock" and not self._service.ceremonies.current:
+            self._service.reopen_log()
+            await self._fleet.reconcile()
         return _reply(await self._in_turn(lambda: self._admin.open(caller, opening)))
 
     async def _in_turn(self, start: Callable[[], T]) -> T:
@@ -171,6 +185,9 @@ class AdminRoutes:
                     await ceremony.process.built()
                     await ended(ceremony.served.first_trees)
                     service.commit_ceremony(ceremony)
+            with contextlib.suppress(LeafsignError):  # It is tried again, and signing waits for it.
+                if self._fleet and service.signers:
+                    await self._fleet.reconcile()
         except Exception as error:
             failure = error if isinstance(error, LeafsignError) else unexpected(error)
             with contextlib.suppress(LeafsignError), service.guard():

@@ -57,6 +57,7 @@ class AuditLog:
         self.unchecked = self.unchecked_signatures = 0
         self._misplaced = 0  # A file that turned out to have changed only as it was being written.
         self._began_anew = False
+        self._last_durable = b""
         self._open()
 
     @property
@@ -127,7 +128,11 @@ class AuditLog:
                     raise
                 if size != places[-1].offset + places[-1].size:
                     self._misplaced = file
-                self.write_seconds = time.monotonic() - began
+                self.write_seconds, self._last_durable = time.monotonic() - began, lines[-1]
+
+    def last_durable(self) -> audit.Record:
+        """Of the records that this process has written."""
+        return audit.decode(self._last_durable)
 
     def reopen(self) -> None:
         """After a failure: drop what was not durable, whose signatures were never released, and go on."""

@@ -36,8 +36,9 @@ class ForCeremony:
         builders: Executor,
         config: Callable[[], Config],
         witness: Callable[[], bytes] = bytes,
+        run_id: Callable[[], bytes] = bytes,
     ) -> None:
-        self._config, self._witness = config, witness
+        self._config, self._witness, self._run_id = config, witness, run_id
         self._stored, self._log, self._signers, self._builders = stored, log, signers, builders
         self.if_abandoned: tuple[str, ...] = ()  # From its last report or save.
         self._told: Situation | None = None
@@ -86,7 +87,7 @@ class ForCeremony:
         if key.id not in self._signers and key.id not in self._spares:
             reserve = _RESERVE + (16 << 10) * len(self._stored.require().keys)
             self._tops[key.id] = self._builders.submit(self._load_top, key)
-            self._spares[key.id] = SpareTrees(key.descriptor.params, self._builders, reserve)
+            self._spares[key.id] = SpareTrees(key.descriptor.params, self._builders, reserve, self._run_id())
 
     def lease(self, key_id: bytes, lease: Lease, seed: Secret) -> None:
         self._leases[key_id] = (lease, seed)

@@ -7,6 +7,7 @@ import os
 import signal
 import socket
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from leafsign_core.errors import BadInput, LeafsignError
@@ -28,6 +29,8 @@ from leafsignd.keeper.search import Search
 from leafsignd.keeper.service import Service
 from leafsignd.keeper.signing import Signing
 from leafsignd.keeper.threads import Threads
+from leafsignd.keeper.witness.fleet import Fleet
+from leafsignd.keeper.witness.signing import WitnessedSigning
 from leafsignd.logs import logger
 
 FRONT_PAUSE_SECONDS = 0.25  # The least time between two fronts' starts.
@@ -60,7 +63,10 @@ class Keeper:
         service.failure = problem
         self._durable = Flusher(service.log).durable
         self._search = Search(service.stored.folder)
-        self._signing = Signing(service, self._durable, self._threads[1], self._search)
+        witness, hashers = service.config.witness, self._threads[1]
+        self._fleet = Fleet(service, witness, ThreadPoolExecutor(1, "witness")) if witness else None
+        witnessed = WitnessedSigning(service, self._fleet, hashers, self._search) if self._fleet else None
+        self._signing = Signing(service, self._durable, hashers, self._search, witnessed)
         self._front: FrontProcess | None = None
         self._announced = ""
 
@@ -69,10 +75,12 @@ class Keeper:
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stop.set)
         loop.add_signal_handler(signal.SIGHUP, lambda: loop.create_task(self._reload()))
+        if self._fleet:
+            self._fleet.start()
         await self._start_front()
         reports = Reports(service, self._durable)
         routes = [
-            *AdminRoutes(service, self._threads, self._search).routes(),
+            *AdminRoutes(service, self._threads, self._search, self._fleet).routes(),
             *PublicRoutes(reports).routes(),
         ]
         server = Server(lambda: service.config.limits, routes, reports)
@@ -93,6 +101,8 @@ class Keeper:
         finally:
             with contextlib.suppress(LeafsignError), service.guard():
                 service.lock("shutdown")
+            if self._fleet:
+                await self._fleet.stop()
             logger.info("stopped")
 
     async def _start_front(self) -> None:
@@ -140,6 +150,8 @@ class Keeper:
                 raise BadInput(
                     "the file lists no keys, which would open them all", "restart if that is meant"
                 )
+            if settings.witness != self._service.config.witness:
+                raise BadInput("a reload cannot change the [witness] table", "restart if that is meant")
             self._supervisor.remember(file.data)
         except BadInput as error:
             logger.error("keeping the old configuration: %s (%s)", error, error.hint)
@@ -169,6 +181,8 @@ class Keeper:
             text = f"{service.stored.damage}; run `leafsign recover`"
         elif service.failure:
             text += f": {service.failure}"
+        if service.witness_problem():
+            text += "; the witness is unavailable"
         if text != self._announced:
             self._announced = text
             logger.info("%s%s", "ready, " if prefix else "", text)

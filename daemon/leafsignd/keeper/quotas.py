@@ -1,7 +1,8 @@
 """How much each user or client has signed with each key that has a quota."""
 
 from collections import deque
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from leafsign_core.errors import NotAllowed
 from leafsignd.policy import Caller, KeyPolicy, Policy
@@ -25,34 +26,25 @@ class StoredUsage:
     counts: tuple[int, ...]
 
 
-@dataclass
-class _Usage:
-    charges: deque[tuple[float, int]] = field(default_factory=deque)
-    total: int = 0
+class Usage:
+    """One caller's charges for one key, oldest first."""
+
+    def __init__(self, milliseconds: Sequence[int] = (), counts: Sequence[int] = ()) -> None:
+        self._charges = deque((time / 1000, count) for time, count in zip(milliseconds, counts, strict=False))
+        self.total = sum(count for _, count in self._charges)
 
     def forget_before(self, start: float) -> None:
-        while self.charges and self.charges[0][0] <= start:
-            self.total -= self.charges.popleft()[1]
-
-
-class Quotas:
-    def __init__(self, stored: tuple[StoredUsage, ...] = ()) -> None:
-        self._usage: dict[tuple[int, str], _Usage] = {}
-        for each in stored:
-            charges = deque(
-                (time / 1000, count) for time, count in zip(each.milliseconds, each.counts, strict=False)
-            )
-            self._usage[each.uid, each.key] = _Usage(charges, sum(count for _, count in charges))
+        while self._charges and self._charges[0][0] <= start:
+            self.total -= self._charges.popleft()[1]
 
     def allowance(self, name: str, caller: Caller, rules: KeyPolicy, now: float, wanted: int) -> int:
         """How many of the wanted signatures the caller may have now. Raises if none."""
         if rules.quota is None:
             return wanted
-        usage = self._usage.get((caller.account, name)) or _Usage()
-        usage.forget_before(now - rules.quota_seconds)
-        if usage.total < rules.quota:
-            return min(wanted, rules.quota - usage.total)
-        left, charges, time = usage.total, iter(usage.charges), now
+        self.forget_before(now - rules.quota_seconds)
+        if self.total < rules.quota:
+            return min(wanted, rules.quota - self.total)
+        left, charges, time = self.total, iter(self._charges), now
         while left >= rules.quota:
             time, count = next(charges)
             left -= count
@@ -62,26 +54,37 @@ class Quotas:
             f"check for a looping job, and try again in {time + rules.quota_seconds - now:.0f} s",
         )
 
-    def charge(self, name: str, account: int, rules: KeyPolicy | None, now: float, count: int = 1) -> None:
-        if rules is None or rules.quota is None:
-            return
-        usage = self._usage.get((account, name)) or self._usage.setdefault((account, name), _Usage())
-        charges, part = usage.charges, rules.quota_seconds / EXACT
-        usage.total += count
-        if len(charges) > EXACT and charges[-1][0] // part == now // part:
-            count += charges.pop()[1]
+    def charge(self, rules: KeyPolicy, now: float, count: int, exact: int) -> None:
+        charges, part = self._charges, rules.quota_seconds / exact
+        self.total += count
+        if len(charges) > exact and charges[-1][0] // part >= now // part:
+            now, count = max(now, charges[-1][0]), count + charges.pop()[1]
         charges.append((now, count))
+
+    def columns(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return tuple(int(time * 1000) for time, _ in self._charges), tuple(
+            count for _, count in self._charges
+        )
+
+
+class Quotas:
+    def __init__(self, stored: tuple[StoredUsage, ...] = ()) -> None:
+        self._usage = {(each.uid, each.key): Usage(each.milliseconds, each.counts) for each in stored}
+
+    def allowance(self, name: str, caller: Caller, rules: KeyPolicy, now: float, wanted: int) -> int:
+        if rules.quota is None:
+            return wanted
+        return (self._usage.get((caller.account, name)) or Usage()).allowance(
+            name, caller, rules, now, wanted
+        )
+
+    def charge(self, name: str, account: int, rules: KeyPolicy | None, now: float, count: int = 1) -> None:
+        if rules is not None and rules.quota is not None:
+            usage = self._usage.get((account, name)) or self._usage.setdefault((account, name), Usage())
+            usage.charge(rules, now, count, EXACT)
 
     def stored(self, policy: Policy, now: float) -> tuple[StoredUsage, ...]:
         for (_, name), usage in self._usage.items():
             usage.forget_before(now - (policy.rules(name) or KeyPolicy()).quota_seconds)
-        self._usage = {name: usage for name, usage in self._usage.items() if usage.charges}
-        return tuple(
-            StoredUsage(
-                uid,
-                name,
-                tuple(int(time * 1000) for time, _ in usage.charges),
-                tuple(count for _, count in usage.charges),
-            )
-            for (uid, name), usage in self._usage.items()
-        )
+        self._usage = {name: usage for name, usage in self._usage.items() if usage.total}
+        return tuple(StoredUsage(*name, *usage.columns()) for name, usage in self._usage.items())

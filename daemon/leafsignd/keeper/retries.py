@@ -156,9 +156,13 @@ def account_in(record: audit.Record) -> int:
 def first_answer(record: audit.Record, asked: dict[str, object]) -> tuple[bytes, int]:
     """The signature that was recorded, and its record's number."""
     if any(record.get(name) != value for name, value in asked.items()):
-        raise BadInput(
-            "this request id was used for another message, key or format",
-            "give each message a request id of its own",
-            code="request-id-reused",
-        )
+        raise id_reused()
     return base64.b64decode(record["signature"]), record["seq"]
+
+
+def id_reused() -> BadInput:
+    return BadInput(
+        "this request id was used for another message, key or format",
+        "give each message a request id of its own",
+        code="request-id-reused",
+    )

@@ -7,14 +7,16 @@ from concurrent.futures import Executor
 
 from leafsign_core.admin import Opening
 from leafsign_core.errors import LeafsignError, Locked, TokenError
+from leafsign_core.health import witness_unavailable
 from leafsign_core.link import kem
 from leafsign_core.storage import Folder, StorageError
+from leafsign_core.witness import cluster_of
 from leafsignd.boundary.signing import Order
 from leafsignd.config import Config
 from leafsignd.keeper.audit import AuditLog
 from leafsignd.keeper.ceremonies import Ceremonies, Ceremony, StartProcess
 from leafsignd.keeper.for_ceremony import ForCeremony
-from leafsignd.keeper.records import Entry, signature_fields
+from leafsignd.keeper.records import Entry, Failover, signature_fields
 from leafsignd.keeper.refusals import Refusals
 from leafsignd.keeper.signer import Fault, Leaves, Signer
 from leafsignd.keeper.spare_trees import WHEN_IDLE
@@ -27,6 +29,10 @@ from leafsignd.policy import Caller
 
 CHECKPOINT_SECONDS = 60
 QUIET = 32  # With fewer signatures than this between two ticks, there is time to build trees ahead.
+
+
+class Unrecorded(Exception):
+    """Nothing has been spent. The witness has to be told of the key's new lease first."""
 
 
 class Service:
@@ -48,7 +54,13 @@ class Service:
         self.ceremonies = Ceremonies(
             start_ceremony,
             lambda: ForCeremony(
-                self.stored, self.log, self.signers, builders, lambda: self.config, lambda: self.witness_id
+                self.stored,
+                self.log,
+                self.signers,
+                builders,
+                lambda: self.config,
+                lambda: self.witness_id,
+                lambda: self.run_id,
             ),
             identity,
             self.log,
@@ -58,6 +70,8 @@ class Service:
         self.counts: Counter[tuple[str, str]] = Counter()  # As in `boundary.signing.Count`.
         self.failure = ""
         self.witness_id = b""  # The cluster that the witness is, once it has answered.
+        self.run_id = b""  # Under a witness, what sets this keeper apart from a copy that it has parted from.
+        self.witness_problem: Callable[[], str | None] = lambda: None
         self.confinement: tuple[str, ...] | None = None  # The front's, once there is one.
         self._active_at = self._checkpoint_at = clock()
         self._taken_since_tick = 0
@@ -74,11 +88,15 @@ class Service:
             yield
         except (StorageError, Fault) as error:
             if self.signers or self.ceremonies.current or not self.failure:
-                self.failure = str(error)
-                logger.error("locking: %s", error)
-                with contextlib.suppress(StorageError):
-                    self.lock(str(error), error=error)
+                self.fail(error)
             raise
+
+    def fail(self, error: LeafsignError) -> None:
+        """Lock, and keep saying why."""
+        self.failure = str(error)
+        logger.error("locking: %s", error)
+        with contextlib.suppress(StorageError):
+            self.lock(str(error), error=error)
 
     def lock(
         self, reason: str, caller: Caller | None = None, error: LeafsignError | None = None
@@ -105,11 +123,16 @@ class Service:
             self.summary.save(self.config.policy)
         return [*wasted, *(ceremony.report.view.left_behind if ceremony else ())]
 
-    def open_ceremony(self, opening: Opening, caller: Caller) -> Ceremony:
+    def reopen_log(self) -> None:
         if self.log.failure:
             self.log.reopen()
             self.summary = Summary(self.stored.folder, self.log, self.clock, self.config.policy)
             self.log.append("lock", reason=self.failure, caller=None)
+
+    def open_ceremony(self, opening: Opening, caller: Caller) -> Ceremony:
+        if opening.proposal.purpose == "unlock" and self.config.witness and not self.witness_id:
+            raise witness_unavailable("it has not answered yet")
+        self.reopen_log()
         return self.ceremonies.open(opening, caller, self.config.limits.ceremony_seconds)
 
     def commit_ceremony(self, ceremony: Ceremony) -> None:
@@ -143,6 +166,8 @@ class Service:
         under_way = ceremonies.current and ceremonies.current.report.touched  # Anyone can open one.
         if self.signers and idle and not under_way and now - self._active_at >= idle:
             self.lock(f"idle for {idle} s")
+        if self.signers and cluster_of(self.stored.require().witness) not in (b"", self.witness_id):
+            self.fail(Locked("the keyring has taken a witness that this signer does not use"))
         if not self.log.failure:
             self.log.notice_changes()
             self.refusals.summarise()
@@ -170,26 +195,53 @@ class Service:
         return signer, self.summary.quotas.allowance(name, caller, rules, self.clock(), wanted)
 
     def take(self, order: Order, most: int, *, busy: bool = False) -> Leaves:
+        """With no witness: leaves that may sign at once."""
+        if self.config.witness:
+            raise Fault("a leaf was asked for behind the witness's back", "report this, then unlock again")
+        leaves = self.reserve(order, most, busy=busy)
+        self.spend(order, leaves)
+        return leaves
+
+    def reserve(self, order: Order, most: int, *, busy: bool = False) -> Leaves:
         """Call only with the whole messages in hand."""
         signer, allowed = self.allowance(order.key, order.caller, most)
-        leaves = signer.take(allowed, busy=busy)
+        if self.config.witness and signer.unrecorded:
+            raise Unrecorded
+        return signer.take(allowed, busy=busy)
+
+    def spend(self, order: Order, leaves: Leaves) -> None:
+        leaves.permit()
         self._active_at, rules = self.clock(), self.config.policy.rules(order.key)
         self._taken_since_tick += leaves.count
         self.summary.quotas.charge(order.key, order.caller.account, rules, self._active_at, leaves.count)
-        return leaves
 
     def record(self, leaves: Leaves, entries: Sequence[Entry], signatures: Sequence[bytes]) -> None:
         """The signatures may leave only after the log has been flushed."""
         leaves.require_unlocked()
         log, retries, now = self.log, self.summary.retries, self.clock()
         for (order, index, _), fields, signature in zip(
-            entries, signature_fields(leaves, entries), signatures, strict=True
+            entries, signature_fields(leaves.path, entries), signatures, strict=True
         ):
             place = log.append_json("signature", fields, signature)
             if order.request_id:
                 retries.remember(order.caller.account, order.request_id, index, place, now)
         self.summary.unsaved += leaves.count
         self.counts["signatures", entries[0][0].key] += leaves.count
+
+    def record_failover(self, entry: Entry, failover: Failover, signature: bytes) -> None:
+        """Its maker may have died before its own record, so this one is whole."""
+        order, index, _ = entry
+        self.counts["replays", order.key] += 1
+        if failover.seq is not None:
+            return self.refusals.record(
+                "replay", order.caller, "replay", request_id=order.request_id, of=failover.seq
+            )
+        (fields,) = signature_fields(failover.path, [entry])
+        place = self.log.append_json("failover", f'{fields},"signer":"{failover.signer.hex()}"', signature)
+        self.summary.retries.remember(
+            order.caller.account, order.request_id or "", index, place, self.clock()
+        )
+        self.summary.unsaved += 1
 
     def _why_not(self, key: Key, signer: Signer | None) -> LeafsignError:
         if not self.unleased(key):

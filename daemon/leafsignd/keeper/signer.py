@@ -3,17 +3,21 @@
 Invariants:
 - A top-tree leaf comes from a lease, in rising order, and the counter on disk is beyond it first.
 - A lower tree exists in this process alone, and its leaves are taken in rising order.
-- Leaves sign once. A parent's signature on its child is kept, never made again.
+- Leaves sign once, and only after `permit`. Until then nothing is signed for them, not even their tree's key.
+- Leaves are taken again only if they were given back: never permitted, and in no claim that may have happened.
+- A parent's signature on its child is kept, never made again.
 - No signature is returned unless it verifies.
 """
 
 import contextlib
+import hashlib
 import os
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from leafsign_core.errors import DaemonError, InvalidSignature, Locked
+from leafsign_core.keyring import Span
 from leafsign_core.lms import hss
 from leafsign_core.lms.ots import D_MESG, H, u32
 from leafsign_core.lms.params import Params
@@ -42,14 +46,58 @@ class Path:
 class Leaves:
     """The right to make one signature with each of `count` leaves of a tree, from `first`. Any thread may use it."""
 
-    def __init__(self, signer: "Signer", secret: SecretTree, first: int, count: int, above: Path) -> None:
-        self._signer, self._unspent = signer, [secret]
-        self.I, self.first, self.count, self.above = secret.tree.I, first, count, above
-        self.Cs = [os.urandom(secret.tree.level.n) for _ in range(count)]
+    def __init__(self, signer: "Signer", branch: "_Branch", first: int, count: int) -> None:
+        self._signer, self._branch, tree = signer, branch, branch.secret.tree
+        self._state = "taken"  # Then "claimed" under a witness, and at last "gone": permitted or given back.
+        self._unspent: list[SecretTree] = []
+        self.I, self.first, self.count = tree.I, first, count
+        self.Cs = [os.urandom(tree.level.n) for _ in range(count)]
+
+    @property
+    def path(self) -> tuple[tuple[bytes, int], ...]:
+        """The first one's I and q at each level."""
+        return (*self._branch.above.leaves, (self.I, self.first))
+
+    @property
+    def shared_size(self) -> int:
+        """Of the start that all their signatures have in common."""
+        return len(hss.encode_signature(self._branch.above.signed_keys, b""))
+
+    def claim(self, values: Sequence[bytes]) -> bytes:
+        """All that `permit` would let be signed: these values, and the keys of the trees not yet certified."""
+        self.require_unclaimed()
+        self._state = "claimed"
+        return self._claims(values)
+
+    def unclaim(self) -> None:
+        """Only when the claim is known never to happen."""
+        if self._state == "claimed":
+            self._state = "taken"
+
+    def give_back(self) -> None:
+        """Does nothing to leaves that are claimed or gone."""
+        if self._state == "taken":
+            self._state = "gone"
+            self._signer.take_back(self._branch, self.first, self.count)
+
+    def permit(self) -> None:
+        """Under a witness, only once it has confirmed the claim. On the keeper's own thread."""
+        if self._state == "gone":
+            raise Fault("a leaf was asked to sign twice", "report this, then unlock again")
+        self._state, branch = "gone", self._branch
+        if parent := branch.parent:
+            parent.permit()
+            branch.above, branch.parent = parent._certify(branch.secret.tree), None
+        self._unspent.append(branch.secret)
+
+    def require_unclaimed(self) -> None:
+        self.require_unlocked()
+        if self._state != "taken":
+            raise DaemonError("the witness's answer for this leaf was lost", "send it again", code="busy")
 
     def sign(self, messages: Sequence[bytes]) -> list[bytes]:
         """HSS signatures, one for each leaf."""
-        return [hss.encode_signature(self.above.signed_keys, each) for each in self._sign(messages)]
+        return [hss.encode_signature(self._branch.above.signed_keys, each) for each in self._sign(messages)]
 
     def sign_hash(self, Q: bytes) -> bytes:
         """For one leaf, and a message that was hashed elsewhere with its I, q and C."""
@@ -60,18 +108,23 @@ class Leaves:
             if (parsed.q, parsed.C) != (self.first, C):
                 raise InvalidSignature("the signature is for another hash")
             hss.verify_digest(public_key, Q, signature)
-        return hss.encode_signature(self.above.signed_keys, signature)
-
-    def certify(self, child: Tree) -> Path:
-        (signature,) = self._sign([child.public_key])
-        above = self.above
-        return Path((*above.signed_keys, signature + child.public_key), (*above.leaves, (self.I, self.first)))
+        return hss.encode_signature(self._branch.above.signed_keys, signature)
 
     def require_unlocked(self) -> None:
         if self._signer.closed:
             raise Locked(
                 "the daemon was locked while the message was being signed", "sign again after an unlock"
             )
+
+    def _claims(self, values: Sequence[bytes]) -> bytes:
+        parent, tree = self._branch.parent, self._branch.secret.tree
+        pairs = enumerate(zip(self.Cs, values, strict=True), self.first)
+        own = [self.I + u32(q) + C + hashlib.sha256(value).digest() for q, (C, value) in pairs]
+        return b"".join([parent._claims([tree.public_key]) if parent else b"", *own])
+
+    def _certify(self, child: Tree) -> Path:
+        (signature,) = self._sign([child.public_key])
+        return Path((*self._branch.above.signed_keys, signature + child.public_key), self.path)
 
     def _sign(self, messages: Sequence[bytes]) -> list[bytes]:
         with self._spent() as (tree, public_key):
@@ -96,10 +149,11 @@ class Leaves:
 
 @dataclass
 class _Branch:
-    """A certified lower tree, with `taken` leaves gone."""
+    """A tree in use, with `taken` leaves gone. Its `parent` leaf has yet to certify it, which gives `above`."""
 
     secret: SecretTree
-    above: Path
+    parent: Leaves | None = None
+    above: Path = field(default_factory=Path)
     taken: int = 0
 
     @property
@@ -115,23 +169,33 @@ class Signer:
         self._top, self.spares, self._stored = top, spares, stored
         self._leases: deque[Lease] = deque()
         self._branches: list[_Branch] = []
+        self._given_back: deque[tuple[_Branch, int, int]] = deque()
+        self.unrecorded: list[Span] = []  # Leases that no witness has been told of.
         self.closed = False
         self.left = 0
         self.allowed = 0  # What `left` was at the latest unlock.
 
     def add(self, lease: Lease) -> None:
         self._leases.append(lease)
+        self.unrecorded.append(lease.span)
         self.allowed = self.left = self.left + lease.left
 
     def close(self) -> None:
         self.closed, self.left = True, 0
         self._leases.clear()
         self._branches.clear()
+        self._given_back.clear()
         self._top.seed.wipe()
         self.spares.close()
 
     def take(self, most: int, *, busy: bool = False) -> Leaves:
         """The next leaves, at least one. `busy` says that more will be wanted. Raises NotReady before spending any."""
+        if self._given_back:
+            branch, first, count = self._given_back.popleft()
+            if count > most:
+                self._given_back.appendleft((branch, first + most, count - most))
+            self.left -= min(count, most)
+            return Leaves(self, branch, first, min(count, most))
         if not self._leases:
             raise Locked("the lease is used up")
         lease = self._leases[0]
@@ -141,7 +205,7 @@ class Signer:
             self.spares.require(len(self._branches) + 1)
             while len(self._branches) + 1 < self._depth:
                 child = self.spares.take(len(self._branches) + 1)
-                self._branches.append(_Branch(child, self._next(lease, 1, busy).certify(child.tree)))
+                self._branches.append(_Branch(child, self._next(lease, 1, busy)))
             self.spares.add_one(UNDER_LOAD, self.left - self._branches[-1].left)
         leaves = self._next(lease, min(most, lease.left), busy)
         lease.signatures_taken += leaves.count
@@ -151,13 +215,18 @@ class Signer:
             self._branches.clear()
         return leaves
 
+    def take_back(self, branch: _Branch, first: int, count: int) -> None:
+        if not self.closed:
+            self._given_back.append((branch, first, count))
+            self.left += count
+
     def _next(self, lease: Lease, count: int, busy: bool) -> Leaves:
-        """The next leaves of the lowest certified tree."""
+        """The next leaves of the lowest tree in use."""
         if self._branches:
             branch = self._branches[-1]
             first, count = branch.taken, min(count, branch.left)
             branch.taken += count
-            return Leaves(self, branch.secret, first, count, branch.above)
+            return Leaves(self, branch, first, count)
         first = lease.span.start + lease.leaves_taken
         if first + count > lease.span.end:
             raise Fault("a leaf outside the lease was asked for", "report this, then unlock again")
@@ -168,4 +237,4 @@ class Signer:
             # Durable before the signature exists: a crash here only wastes a leaf.
             counter = min(first + max(count, COUNTER_STRIDE * busy), lease.span.end)
             self._stored.save(keyring.with_key(replace(key, counter=counter)))
-        return Leaves(self, self._top, first, count, Path())
+        return Leaves(self, _Branch(self._top), first, count)

@@ -1,7 +1,7 @@
 """Signatures, from order to answer. The order of the steps is the promise.
 
 With the whole message in hand: take a leaf, sign, verify, record, make the record durable, answer. Every
-signature leaves through `_answer` or `sign_together`.
+signature leaves through `_answer` or `sign_together`. `witness/signing.py` has what a witness adds.
 """
 
 import asyncio
@@ -26,13 +26,14 @@ from leafsignd.boundary.signing import (
     check_file_name,
 )
 from leafsignd.keeper import status
-from leafsignd.keeper.records import Entry, signs_the_same, subject
+from leafsignd.keeper.records import Piece, signs_the_same, subject
 from leafsignd.keeper.retries import first_answer
 from leafsignd.keeper.search import Search
 from leafsignd.keeper.service import Service
 from leafsignd.keeper.signer import Fault, Leaves
 from leafsignd.keeper.spare_trees import NotReady
 from leafsignd.keeper.threads import ended
+from leafsignd.keeper.witness.signing import WitnessedSigning
 from leafsignd.keyring import Key
 from leafsignd.policy import Caller, too_large, too_small
 
@@ -43,22 +44,13 @@ SLOW_WRITE_SECONDS = 0.003
 
 
 @dataclass
-class _Piece:
-    """Messages with consecutive leaves, or else one message that was signed before."""
-
-    entries: Sequence[Entry]
-    leaves: Leaves | None
-    signatures: list[bytes] | asyncio.Future[list[bytes]]
-
-
-@dataclass
 class Large:
-    """A message that the front is hashing. `leaves` is None for a retry."""
+    """A message that the front is hashing. `leaves` is None for a retry, or says why there are none."""
 
     order: Order
     size: int
     file: str | None
-    leaves: Leaves | None
+    leaves: Leaves | LeafsignError | None
 
 
 class _Sizes(NamedTuple):
@@ -83,35 +75,47 @@ class _Sizes(NamedTuple):
 
 class Signing:
     def __init__(
-        self, service: Service, durable: Callable[[], Awaitable[None]], hashers: Executor, search: Search
+        self,
+        service: Service,
+        durable: Callable[[], Awaitable[None]],
+        hashers: Executor,
+        search: Search,
+        witnessed: WitnessedSigning | None = None,
     ) -> None:
-        self._search = search
+        self._search, self._witnessed = search, witnessed
         self._service, self._durable, self._hashers = service, durable, hashers
         self._answering: dict[tuple[int, str | None], list[asyncio.Future[None]]] = {}
         self._active = 0
 
-    def admit(
+    async def admit(
         self, caller: Caller, name: str, request_id: str | None, index: int, *, reuse: bool
     ) -> tuple[Key, int | None]:
         """The key, and the largest message that its policy lets through."""
         service = self._service
         key, rules = service.stored.require().named(name), service.config.policy.require(name, caller)
         if not reuse and not self._is_retry(caller, request_id, index):
-            service.allowance(name, caller)
+            try:
+                service.allowance(name, caller)
+            except LeafsignError:  # Another signer's answer needs no leaf.
+                if not (
+                    self._witnessed and request_id and await self._witnessed.knows(caller, request_id, index)
+                ):
+                    raise
         return key, rules.max_message_bytes
 
     async def sign(self, order: Order, messages: Sequence[Message]) -> Signed:
         # Only in a batch do the records have an index, which a retry needs to tell them apart.
         ensure(0 < len(messages) <= (1 if order.index is None else MAX_MESSAGES), "number of messages")
         await self._await_turn(order)
-        pieces: list[_Piece] = []
+        pieces: list[Piece] = []
         done, stopped = 0, None
         try:
             try:
                 while done < len(messages):
-                    index, rest = (order.index or 0) + done, messages[done : done + PIECE]
-                    pieces.append(await self._start_piece(order, index, rest, busy=len(messages) > 1))
-                    done += len(pieces[-1].entries)
+                    index, rest = (order.index or 0) + done, messages[done:]
+                    started = await self._start(order, index, rest, busy=len(messages) > 1)
+                    pieces += started
+                    done += sum(len(each.entries) for each in started)
             except LeafsignError as error:
                 stopped = error
             return await self._answer(order, pieces, stopped)
@@ -121,7 +125,7 @@ class Signing:
     def sign_together(self, singles: Sequence[Single]) -> list[Signed | None]:
         """So little work is quicker here than on a thread, and so is its flush."""
         ensure(len(singles) <= MAX_TOGETHER, "number of messages")
-        if self._service.log.write_seconds > SLOW_WRITE_SECONDS:
+        if self._witnessed or self._service.log.write_seconds > SLOW_WRITE_SECONDS:
             return [None] * len(singles)
         groups: dict[object, dict[int, Single]] = {}  # Those that have the same rules, quota and lease.
         ids: set[object] = set()
@@ -160,7 +164,7 @@ class Signing:
         service.counts["replays", order.key] += 1
         signature = base64.b64decode(record["signature"])
         return await self._answer(
-            order, [_Piece([(order, order.index or 0, message)], None, [signature])], None
+            order, [Piece([(order, order.index or 0, message)], None, [signature])], None
         )
 
     async def begin(self, order: Order, size: int, file: str | None) -> Large:
@@ -169,12 +173,10 @@ class Signing:
         await self._await_turn(order)
         try:
             self._require_allowed(order).require_size(size)
-            is_retry = self._service.summary.retries.find(
-                order.caller.account, order.request_id, order.index or 0
-            )
-            return Large(
-                order, size, file, None if is_retry else await self._take(order, 1, self._active > 1)
-            )
+            if self._service.summary.retries.find(order.caller.account, order.request_id, order.index or 0):
+                return Large(order, size, file, None)
+            take = self._witnessed.hold if self._witnessed else self._take
+            return Large(order, size, file, await take(order, 1, self._active > 1))
         except BaseException:
             self._end_turn(order)
             raise
@@ -183,13 +185,15 @@ class Signing:
         order, index = large.order, large.order.index or 0
         try:
             message = Message(sha256, large.size, file=large.file)
-            if leaves := large.leaves:
+            if isinstance(leaves := large.leaves, Leaves):
                 ensure(len(Q) == len(leaves.Cs[0]), "hash")
-            piece = (
-                _Piece([(order, index, message)], leaves, [leaves.sign_hash(Q)])
-                if leaves
-                else self._replay(order, index, message)
-            )
+            piece: Piece | None
+            if leaves and self._witnessed:
+                piece = await self._witnessed.finish(order, message, Q, leaves)
+            elif isinstance(leaves, Leaves):
+                piece = Piece([(order, index, message)], leaves, [leaves.sign_hash(Q)])
+            else:
+                piece = self._replay(order, index, message)
             if piece is None:
                 raise BadInput(
                     "the request id was forgotten meanwhile", "send it again", code="broken-upload"
@@ -218,39 +222,48 @@ class Signing:
         self._service.record(leaves, entries, signatures)
         return signatures
 
-    async def _start_piece(
+    async def _start(
         self, order: Order, index: int, messages: Sequence[Message], *, busy: bool
-    ) -> _Piece:
+    ) -> list[Piece]:
         """As many of the messages as can be signed together, and at least the first."""
         sizes, retries = self._require_allowed(order), self._service.summary.retries
         sizes.require(messages[0])
         if replayed := self._replay(order, index, messages[0]):
-            return replayed
-        count = 1
-        for message in messages[1:]:
+            return [replayed]
+        count, busy = 1, busy or self._active > 1
+        for message in messages[1 : None if self._witnessed else PIECE]:
             if not sizes.fit(message) or retries.find(order.caller.account, order.request_id, index + count):
                 break
             count += 1
-        leaves = await self._take(order, count, busy or self._active > 1)
+        if self._witnessed:
+            return await self._witnessed.start(order, index, messages[:count], busy)
+        leaves = await self._take(order, count, busy)
         messages = messages[: leaves.count]
         to_be_signed = [each.to_be_signed for each in messages]
         signing = asyncio.get_running_loop().run_in_executor(self._hashers, leaves.sign, to_be_signed)
         signing.add_done_callback(asyncio.Future.exception)  # It is not awaited if an earlier piece fails.
-        return _Piece([(order, at, each) for at, each in enumerate(messages, index)], leaves, signing)
+        return [Piece([(order, at, each) for at, each in enumerate(messages, index)], leaves, signing)]
 
-    async def _answer(self, order: Order, pieces: list[_Piece], stopped: LeafsignError | None) -> Signed:
+    async def _answer(self, order: Order, pieces: list[Piece], stopped: LeafsignError | None) -> Signed:
         service, reopened = self._service, self._service.log.reopened
         signatures: list[bytes] = []
         replayed: list[bool] = []
-        try:
-            for piece in pieces:
+        is_broken = False
+        for piece in pieces:  # Those after one that fails are not given out, but may be at the witness.
+            try:
                 made = piece.signatures if isinstance(piece.signatures, list) else await piece.signatures
                 if piece.leaves:
                     service.record(piece.leaves, piece.entries, made)
+                elif piece.failover:
+                    service.record_failover(piece.entries[0], piece.failover, made[0])
+            except LeafsignError as error:
+                if isinstance(error, StorageError | Fault):
+                    raise
+                is_final = is_broken or isinstance(stopped, StorageError | Fault)
+                stopped, is_broken = stopped if is_final else error, True
+            if not is_broken:
                 signatures += made
                 replayed += len(made) * [not piece.leaves]
-        except LeafsignError as error:
-            stopped = stopped if isinstance(stopped, StorageError | Fault) else error
         if stopped and (not signatures or isinstance(stopped, StorageError | Fault)):
             raise stopped
         await self._durable()  # No durable record, no signature.
@@ -278,7 +291,7 @@ class Signing:
         )
         return _Sizes(least, rules.max_message_bytes or 1 << 62)
 
-    def _replay(self, order: Order, index: int, message: Message) -> _Piece | None:
+    def _replay(self, order: Order, index: int, message: Message) -> Piece | None:
         service, retries = self._service, self._service.summary.retries
         record = retries.find(order.caller.account, order.request_id, index)
         if record is None:
@@ -286,7 +299,7 @@ class Signing:
         signature, seq = first_answer(record, subject(order, message))
         service.refusals.record("replay", order.caller, "replay", request_id=order.request_id, of=seq)
         service.counts["replays", order.key] += 1
-        return _Piece([(order, index, message)], None, [signature])
+        return Piece([(order, index, message)], None, [signature])
 
     async def _take(self, order: Order, most: int, busy: bool) -> Leaves:
         while True:

@@ -1,5 +1,6 @@
 """Trees with their secrets, and the spare lower trees that are built ahead of need."""
 
+import hashlib
 import os
 import weakref
 from collections import deque
@@ -37,9 +38,13 @@ class SpareTrees:
     """Each lower level has at least one spare. A lower tree is random and is never stored.
 
     Further spares, and waypoints, are made only while `reserve` bytes of locked memory stay free.
+
+    Two copies of a machine may draw the same seeds. A tree's one-time keys also depend on its I, and that on
+    `run_id`, which under a witness no two copies keep.
     """
 
-    def __init__(self, params: Params, builders: Executor, reserve: int) -> None:
+    def __init__(self, params: Params, builders: Executor, reserve: int, run_id: bytes = b"") -> None:
+        self._run_id = run_id
         self._levels, self._builders, self._reserve = params.levels, builders, reserve
         self._secrets: weakref.WeakSet[Secret] = weakref.WeakSet()
         self._closed = False
@@ -115,7 +120,7 @@ class SpareTrees:
         try:
             tree = Tree.build(
                 level,
-                os.urandom(16),
+                hashlib.sha256(self._run_id + os.urandom(16)).digest()[:16],
                 seed.view,
                 waypoints=waypoints.view if waypoints else None,
                 progress=self._stop_if_closed,

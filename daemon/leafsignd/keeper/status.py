@@ -7,6 +7,7 @@ from typing import Any
 from leafsign_core.encodings.keys import fingerprint
 from leafsign_core.keyring import survives_one_bad_token
 from leafsign_core.lms import kernel
+from leafsign_core.witness import cluster_of
 from leafsignd.keeper.service import Service
 from leafsignd.keyring import Key, Keyring
 from leafsignd.leases import is_low
@@ -36,6 +37,7 @@ def status(service: Service) -> dict[str, Any]:
         },
         "front": {name: name in (service.confinement or ()) for name in MEANS},
         "require_anchored_tokens": service.config.require_anchored_tokens,
+        "witness": _witness(service),
         "keyring": keyring and _keyring(keyring),
         "keys": [_key(service, key) for key in keys],
         "warnings": [
@@ -86,6 +88,13 @@ def _quorum_warnings(service: Service) -> list[str]:
     return [f"{keyring.share_set} is a minority quorum: a restored disk or a second signer can reuse a leaf"]
 
 
+def _witness(service: Service) -> dict[str, object] | None:
+    if (settings := service.config.witness) is None:
+        return None
+    cluster = service.witness_id.hex() or None
+    return {"endpoints": settings.endpoints, "cluster": cluster, "problem": service.witness_problem()}
+
+
 def _keyring(keyring: Keyring) -> dict[str, object]:
     share_set = keyring.share_set
     labels = {holder.index: holder.label for holder in keyring.holders}
@@ -108,6 +117,7 @@ def _keyring(keyring: Keyring) -> dict[str, object]:
             for index in range(1, share_set.shares + 1)
         ],
         "revoked_signers": [each.signer.hex() for each in keyring.revoked],
+        "witness": cluster_of(keyring.witness).hex() or None,
     }
 
 

@@ -43,6 +43,7 @@ class _Signature(NamedTuple):
     request_id: str | None
     position: int
     place: Place
+    is_own: bool
 
 
 class Summary:
@@ -53,7 +54,7 @@ class Summary:
         self.quotas = Quotas(stored.quotas)
         self.retries = Retries(log, clock, stored.retries if follows_on else StoredRetries())
         for each in reversed(later):
-            if follows_on or each.time * 1000 > stored.milliseconds:
+            if each.is_own and (follows_on or each.time * 1000 > stored.milliseconds):
                 self.quotas.charge(each.key, each.account, policy.rules(each.key), each.time)
             if each.request_id:
                 self.retries.remember(each.account, each.request_id, each.position, each.place, each.time)
@@ -99,7 +100,8 @@ class Summary:
                 time = datetime.fromisoformat(record["time"]).timestamp()
                 if read > SEARCH_BYTES and time <= oldest:
                     break
-                if record["event"] == "signature":
+                if record["event"] in ("signature", "failover"):
                     who, index = account_in(record), record.get("index", 0)
-                    found.append(_Signature(time, who, record["key"], record.get("request_id"), index, place))
+                    request_id, is_own = record.get("request_id"), record["event"] == "signature"
+                    found.append(_Signature(time, who, record["key"], request_id, index, place, is_own))
         return found, False

@@ -1,0 +1,83 @@
+"""A transaction in the making, and the steps that share it. No I/O."""
+
+import contextlib
+import hashlib
+from collections.abc import Mapping
+from typing import TypeVar
+
+from leafsign_core import codec
+from leafsign_core.errors import BadInput
+from leafsignd.keeper.witness.etcd import Entry, Put, Transaction
+
+T = TypeVar("T")
+# By default etcd takes 128 operations and 1.5 MiB. Beyond these, no further step joins a transaction.
+ENOUGH_KEYS, ENOUGH_BYTES = 64, 256 << 10
+
+
+def decoded(kind: type[T], value: bytes) -> T | None:
+    """What is not such a record counts as absent."""
+    with contextlib.suppress(BadInput):
+        return codec.decode(kind, value) if value else None
+    return None
+
+
+class Draft:
+    """Steps read what was last `known`, and a key that is not known is taken to be absent.
+
+    The transaction succeeds only if all that they read was right. So the usual case needs no read beforehand.
+    """
+
+    def __init__(self, known: Mapping[str, Entry], shelf: int) -> None:
+        self._known, self._shelf = known, shelf
+        self.transaction = Transaction()
+        self.digest = hashlib.sha256()  # Of every claim and write.
+        self.size = self.shelved = 0
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.transaction.revisions) >= ENOUGH_KEYS or self.size >= ENOUGH_BYTES
+
+    def get(self, name: str, kind: type[T]) -> T | None:
+        entry, puts = self._known.get(name, Entry()), self.transaction.puts
+        self.transaction.revisions[name] = entry.revision
+        return decoded(kind, (puts[name] or Entry()).value if name in puts else entry.value)
+
+    def put(self, name: str, record: object, *, expires: bool = False) -> None:
+        """To put None is to delete."""
+        value = b"" if record is None else codec.encode(record)
+        self.transaction.puts[name] = Put(value, self._shelf * expires) if value else None
+        self.claim(name.encode() + value)
+        self.size += len(value)
+        self.shelved += (len(name) + len(value)) * expires
+
+    def claim(self, what: bytes) -> None:
+        self.digest.update(len(what).to_bytes(4) + what)
+
+
+class Step:
+    """Something to be done at the witness. It is planned again whenever its transaction did not happen."""
+
+    ends_with_run = False  # If not, the next run takes it on.
+
+    def plan(self, draft: Draft) -> None:
+        raise NotImplementedError
+
+    def void(self) -> None:
+        """The transaction that was last planned did not happen, and never will."""
+
+    def done(self, found: Mapping[str, Entry] | None) -> bool:
+        """It happened. `found` is None if its answer was lost. False asks to be planned once more."""
+        return True
+
+
+class Listing(Step):
+    def __init__(self, prefix: str) -> None:
+        self._prefix = prefix
+        self.found: dict[str, Entry] = {}
+
+    def plan(self, draft: Draft) -> None:
+        draft.transaction.prefixes.add(self._prefix)
+
+    def done(self, found: Mapping[str, Entry] | None) -> bool:
+        self.found = {name: each for name, each in (found or {}).items() if name.startswith(self._prefix)}
+        return found is not None
