@@ -192,11 +192,13 @@ def test_abandoned_adoption_spreads_until_it_is_dropped():
     assert remembered(a, b, c) == [b"", b"", b""]
 
 
-@pytest.mark.parametrize("finisher", [0, 1], ids=["same signer", "other signer"])
+@pytest.mark.parametrize("finisher", [0, 1, 2], ids=["same signer", "other signer", "recovered signer"])
 def test_minority_quorum_leases_only_once_every_quorum_has_a_token_that_remembers(finisher):
     *signers, (a, b, c, d, *_) = fleet(2, 4)
     abandon(signers[0], UNLOCK, a, b, a)
-    signer, other = under(X, signers[finisher]), under(b"", signers[1 - finisher])
+    signers.append(Signer(a.world))
+    signers[2].recover((a, b, c))
+    signer, other = under(X, signers[finisher]), under(b"", signers[finisher == 0])
     assert signer.unlock((a, b), 1).state == "open" and not signer.service.signers
     signs(signer, c)
     assert refused(other, d, c) == "witness-required"
@@ -311,6 +313,25 @@ def test_reshare_on_a_signer_that_never_heard_of_the_rule_carries_it(cluster):
     signs(under(cluster, empty), *new[:2])
 
 
+def test_new_token_has_the_rule_as_soon_as_its_share_is_staged():
+    first, _, (a, b, _, new, *_) = fleet()
+    signs(first, a, b)
+    ceremony = first.open(Proposal("reshare", NewSet(1, 1)))
+    for token in (new, a, b, new):
+        first.present(ceremony, token, new=token is new)
+    assert new.info.staged and remembered(new) == [X]
+
+
+def test_visit_that_was_under_way_when_the_signer_met_the_rule_starts_over():
+    first, second, (a, b, c, *_) = fleet()
+    signs(first, a, b)
+    ceremony = second.open(Proposal("revoke", revoke=bytes(8)))
+    steps = second.steps(ceremony, c)
+    list(itertools.islice(steps, 2))
+    second.present(ceremony, a, only_look=True)
+    assert refusal(second, list, steps).code == "present-again"
+
+
 def adopted_in_mid_reshare(**first_new):
     """The new shares were staged before the adoption, and the old tokens have since been retired."""
     first, second, (a, b, _, *new) = fleet()
@@ -364,13 +385,18 @@ def test_other_ceremonies_teach_the_rule_and_lease_nothing():
     assert refusal(second, second.unlock, (c, b), 1, ("rom",)).code == "witness-required"
 
 
-def restore(signer, exporter, old, new):
+def open_restore(signer, exporter, old):
     ticket = kem.PrivateKey(kem.new_seed())
     sealed = exporter.command(Proposal("export", ticket=ticket.public), old).sealed_export
     backup = codec.decode(tuple[bytes, ...], ticket.decrypt(sealed, EXPORT_CONTEXT))
     signer.service.lock("test", CALLER)
     proposal = Proposal("restore", NewSet(2, 3), next_leaves=(NextLeaf("default", 9),))
-    ceremony = signer.command(proposal, (), new, backup=backup)
+    return signer.open(proposal, backup)
+
+
+def restore(signer, exporter, old, new):
+    open_restore(signer, exporter, old)
+    ceremony = signer.command(None, (), new)
     assert ceremony.state == "done"
     return ceremony
 
@@ -378,6 +404,8 @@ def restore(signer, exporter, old, new):
 def test_restore_keeps_the_disks_witness():
     first, _, (a, b, _, *new) = fleet()
     signs(first, a, b)
+    ceremony = open_restore(first, first, (a, b))
+    assert refusal(first, first.present, ceremony, new[0], **OLD_PROGRAM).code == "token-too-old"
     assert X.hex() in wording.in_one_line(restore(first, first, (a, b), new[:3]).terms)
     assert remembered(*new[:3]) == [X] * 3
     assert refused(under(b"", first), *new[:2]) == "witness-required"
