@@ -90,8 +90,8 @@ def shake_reference() -> float:
         return seconds(lambda: pool.map(_reference_leaves, range(CORES), 1)) * 1024 / (64 * CORES)
 
 
-def start(site: Site, params: str, *, slow_disk: bool = False) -> Site:
-    site.config.write_text(f"[keys.default]\nusers = [{os.getuid()}]\nquota = 100000000\n")
+def start(site: Site, params: str, *, slow_disk: bool = False, witness: str = "") -> Site:
+    site.config.write_text(f"[keys.default]\nusers = [{os.getuid()}]\nquota = 100000000\n{witness}")
     return site.start(*(patched(SLOW_DISK) if slow_disk else [])).init(params)
 
 

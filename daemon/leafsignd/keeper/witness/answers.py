@@ -64,11 +64,10 @@ class Block:
     def signature(self, part: Part, index: int) -> bytes:
         return self.aboves[part.above] + part.lasts[index - part.first]
 
-    def without(self, owners: Sequence[Owner]) -> "Block":
-        """Without what they began and did not finish."""
-        return replace(
-            self, parts=tuple(each for each in self.parts if each.lasts or each.owner not in owners)
-        )
+    def without(self, owners: Sequence[Owner], index: int) -> "Block":
+        """Without what they began and did not finish, from this message on."""
+        kept = (each for each in self.parts if each.lasts or each.end <= index or each.owner not in owners)
+        return replace(self, parts=tuple(kept))
 
     def room(self, index: int) -> int:
         """How many messages from this one on nobody has begun."""

@@ -102,7 +102,7 @@ class Claim(Step):
         order, index, most = self._order, self._index + done, min(BLOCK, len(self._values) - done)
         if order.request_id:
             name = block_name(order.caller, order.request_id, index)
-            block = (draft.get(name, Block) or Block()).without(self._owners)
+            block = (draft.get(name, Block) or Block()).without(self._owners, index)
             if not (most := min(most, block.room(index))):
                 self.found = block
                 return 0
