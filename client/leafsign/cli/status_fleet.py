@@ -48,7 +48,7 @@ def say_fleet(fleet: Fleet, own: str) -> None:
     if not fleet.runs:
         say("the witness knows no signer of this keyring yet")
         return
-    header = ("SIGNER", "RUN", "HOST", "STATE", "SILENT", "KEY", "LEASE", "LEFT")
+    header = ("SIGNER", "RUN", "HOST", "STATE", "SILENT", "KEY", "LEASED LEAVES", "LEFT")
     say_table(header, (row for run in fleet.runs for row in _rows(run, own)))
     for run in fleet.runs:
         if not (run.is_alive or run.state == "stopped" or run.revoked):
