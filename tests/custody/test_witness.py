@@ -447,7 +447,8 @@ def history(seed, totals):
                 totals["bound"] += 1
             if ceremony.terms.witness:
                 binding = rule
-            signer.sign()
+            if not signer.keyring.share_set.is_minority:  # Two signers of such a set can share a leaf.
+                signer.sign()
     totals["drops"] += last_drop // 2
 
 
