@@ -151,6 +151,7 @@ _CAUSES = {
     "IP address mismatch": "its certificate is for another address",
     "CERTIFICATE_VERIFY_FAILED": "its certificate is not from `ca`, or has expired",
     "_ALERT_": "it refused this signer's certificate",
+    "SSLEOFError": "it closed the connection, and may have refused this signer's certificate",
     "WRONG_VERSION_NUMBER": "it does not speak TLS",
     "Connection aborted": "the connection broke",
     "no leader": "it has no leader",

@@ -58,7 +58,7 @@ class Fleet:
 
     async def signers(self) -> dict[str, object]:
         service = self._service
-        revoked = {each.signer.hex() for each in service.stored.require().revoked}
+        revoked = tuple(each.signer.hex() for each in service.stored.require().revoked)
         await self.member.do(listing := Listing("runs/"))
         signers = [
             {
@@ -68,7 +68,7 @@ class Fleet:
                 "state": run.sign.state,
                 "seen": datetime.fromtimestamp(run.sign.seen / 1000, UTC).isoformat(),
                 "silent_seconds": max(0.0, round(service.clock() - run.sign.seen / 1000, 1)),
-                "revoked": signer in revoked,
+                "revoked": signer.startswith(revoked),
                 "leases": [vars(each) for each in run.sign.leases],
                 "audit": vars(run.sign.audit),
             }
