@@ -104,6 +104,8 @@ class WitnessedSigning:
         overdue: list[Owner] = []
         since: dict[Part, float] = {}
         while True:
+            if self._service.failure:  # Perhaps a clone, whose log must not get even its twin's signatures.
+                self._service.allowance(order.key, order.caller)
             claim = Claim(
                 self._service, order, index, values, take, gives_back, [self._member.owner, *overdue]
             )
