@@ -2,9 +2,11 @@
 
 import os
 import re
+import select
 import signal
 import socket
 import subprocess
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -88,16 +90,30 @@ def test_with_every_signer_locked_clients_learn_why_and_can_wait(pair, monkeypat
 def test_client_outlasts_a_restart_of_the_door(pair):
     with Door([pair[1].socket]) as door, door.client() as client, ThreadPoolExecutor() as jobs:
         client.sign(b"first")
-        before, keeper = signed(pair), pair[1].processes()["keeper"]
-        os.kill(keeper, signal.SIGSTOP)
-        try:
-            pending = jobs.submit(client.sign, b"second")
-            wait_until(lambda: pending.running() and not client._wire._idle)
-            door.kill()
-        finally:
-            os.kill(keeper, signal.SIGCONT)
+        door.kill()
+        pending = jobs.submit(client.sign, b"second")
         door.start()
-        assert pending.result() and signed(pair) == before + 1
+        assert pending.result()
+
+
+def test_answer_that_is_lost_on_its_way_costs_no_second_leaf(pair):
+    before = signed(pair)
+
+    def relay(listener, port):
+        """Its first connection breaks once the signature exists, in place of passing it on."""
+        for loses in (True, False):
+            with listener.accept()[0] as near, socket.create_connection(("127.0.0.1", port)) as far:
+                while data := (ready := select.select([near, far], [], [])[0][0]).recv(1 << 16):
+                    if loses and signed(pair) > before:
+                        break
+                    (far if ready is near else near).sendall(data)
+
+    with Door([pair[1].socket]) as door, socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=relay, args=(listener, door.port), daemon=True).start()
+        door.url = f"https://127.0.0.1:{listener.getsockname()[1]}"
+        with door.client() as client:
+            leafsign.verify(pair[1].client.public_key(), b"image", client.sign(b"image"))
+    assert signed(pair) == before + 1 and wait_until(lambda: pair[1].records("replay"))
 
 
 def test_name_with_several_addresses_leads_past_a_dead_door_and_a_locked_one(pair, monkeypatch):

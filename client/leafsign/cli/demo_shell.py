@@ -11,8 +11,10 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import IO, Any
 
 from leafsign.cli.output import say
+from leafsign.cli.sign_results import finishing_first
 from leafsign_core.errors import DaemonError
 
 _MODULES = {"leafsign": "leafsign", "leafsignd": "leafsignd", "leafsign-token": "leafsign_token"}
@@ -33,6 +35,7 @@ class Shell:
         self.folder = folder
         self.variables: dict[str, str] = {}
         self._started: list[tuple[Process, signal.Signals]] = []
+        self._servers: list[Process] = []
 
     @classmethod
     @contextlib.contextmanager
@@ -43,22 +46,20 @@ class Shell:
             try:
                 yield shell
             finally:
-                for process, ending in shell._started:
-                    process.send_signal(ending)
-                for process, _ in shell._started:
-                    process.wait()
+                with finishing_first():
+                    for process, ending in shell._started:
+                        process.send_signal(ending)
+                    for process, _ in shell._started:
+                        process.wait()
 
     def export(self, **variables: str | Path) -> None:
         self.variables |= (added := {name: str(value) for name, value in variables.items()})
         say(f"$ {_exports(added)}")
 
     def start(self, program: str, *arguments: str, ending: signal.Signals = signal.SIGTERM) -> Process:
-        command = self._show(program, arguments, " &")
         with open(self.folder / "log", "ab") as log:
-            process = subprocess.Popen(
-                command, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
-            )
-            self._started.append((process, ending))
+            process = self._spawn(self._show(program, arguments, " &"), log, ending)
+        self._servers.append(process)
         return process
 
     def start_tokens(self) -> None:
@@ -73,19 +74,13 @@ class Shell:
     def wait_until(self, is_ready: Callable[[], bool]) -> None:
         deadline = time.monotonic() + 60
         while not is_ready():
-            if time.monotonic() > deadline or any(process.poll() is not None for process, _ in self._started):
+            if time.monotonic() > deadline or any(each.poll() is not None for each in self._servers):
                 log = (self.folder / "log").read_text(errors="replace")
                 raise DaemonError("the demo's processes did not start", log.strip()[-2000:])
             time.sleep(0.05)
 
     def run(self, *arguments: str | Path, status: int = 0, program: str = "leafsign") -> None:
-        command, environment = (
-            self._show(program, tuple(map(str, arguments)), ""),
-            os.environ | self.variables,
-        )
-        ended = subprocess.run(
-            command, cwd=self.folder, env=environment, stdout=sys.stdout, stderr=subprocess.STDOUT
-        ).returncode
+        ended = self._spawn(self._show(program, tuple(map(str, arguments)), ""), sys.stdout).wait()
         if ended != status:
             raise DaemonError(f"that command exited with {ended}, not {status}", "see its message above")
         if status:
@@ -98,6 +93,19 @@ class Shell:
             sys.stdout.flush()
             while True:
                 signal.pause()
+
+    def _spawn(self, command: list[str], output: IO[Any], ending: signal.Signals = signal.SIGTERM) -> Process:
+        with finishing_first():  # Ctrl-C in between would leave a process that nobody knows of.
+            process = subprocess.Popen(
+                command,
+                cwd=self.folder,
+                env=os.environ | self.variables,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=subprocess.STDOUT,
+            )
+            self._started.append((process, ending))
+        return process
 
     def _show(self, program: str, arguments: tuple[str, ...], suffix: str) -> list[str]:
         say(f"$ {shlex.join((os.path.basename(program), *arguments))}{suffix}")
