@@ -16,7 +16,8 @@ CHECKPOINT_EVERY = 1000
 FILE_NAME = re.compile(r"audit-([0-9]{6,})\.jsonl")
 EVENTS = (
     *("signature", "refusal", "replay", "unlogged", "ceremony", "terms", "token", "mark", "lease", "key"),
-    *("rollback", "notice", "start", "lock", "reload", "repair", "checkpoint", "failover", "witness"),
+    *("rollback", "notice", "start", "lock", "reload", "repair", "checkpoint"),
+    *("failover", "witness", "witness-rule"),
 )
 # The records that hold a signature which a caller was given.
 SIGNED = ("signature", "failover")

@@ -49,6 +49,7 @@ def test_without_a_quorum_signing_is_refused_and_then_resumes_with_the_lease_int
             assert (answer.status, answer.code) == (503, "witness-unavailable")
         assert wait_until(lambda: health(site) is not True) and health(site) == "witness-unavailable"
         assert site.status()["witness"]["problem"] and not site.status()["locked"]
+        assert b"leafsign_witness_available 0.0" in site.admin.request("GET", "/metrics").body
         assert post(site, b"a", "a").body == first.body  # This signer's own answer needs no witness.
         with pytest.raises(DaemonError, match="the witness is unavailable"):
             site.unlock()

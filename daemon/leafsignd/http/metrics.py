@@ -30,6 +30,9 @@ class Metrics:
 
     def _families(self, status: dict[str, Any], counts: Sequence[Count]) -> Iterator[Metric]:
         yield GaugeMetricFamily("leafsign_locked", "1 while no key is unlocked.", int(status["locked"]))
+        if witness := status["witness"]:
+            meaning = "0 while signing is refused for want of the witness."
+            yield GaugeMetricFamily("leafsign_witness_available", meaning, int(not witness["problem"]))
         for name, meaning in _GAUGES.items():
             gauge = GaugeMetricFamily(f"leafsign_{name}", meaning, labels=["key"])
             for key in status["keys"]:
