@@ -67,9 +67,14 @@ class Etcd:
                 command += ["--client-cert-auth", "--trusted-ca-file", self.tls.ca]
             with open(self.folder / f"etcd{node}.log", "ab") as log:
                 self.processes[node] = subprocess.Popen(command, stdout=log, stderr=log)
-        for node in (nodes or self.nodes) if wait else ():
-            wait_until(lambda node=node: self._serves(node))
+        if wait:
+            self.await_quorum(*nodes)
         return self
+
+    def await_quorum(self, *nodes):
+        """Until every node, or each of these, answers a read that needs a quorum."""
+        for node in nodes or self.nodes:
+            wait_until(lambda node=node: self._serves(node))
 
     def kill(self, *nodes):
         for node in nodes:
@@ -83,9 +88,9 @@ class Etcd:
     def resume(self, node):
         self.processes[node].send_signal(signal.SIGCONT)
 
-    def leader(self):
-        """None while no node says that it leads."""
-        for node in self.processes:
+    def leader(self, *nodes):
+        """None while no node, or none of these, says that it leads."""
+        for node in nodes or self.processes:
             done = self.ctl("endpoint", "status", "-w", "json", node=node, check=False)
             status = done.returncode == 0 and json.loads(done.stdout)[0]["Status"]
             if status and status.get("leader") == status["header"]["member_id"]:
