@@ -54,7 +54,7 @@ def cluster_of(rule: WitnessRule | None) -> bytes:
 
 @dataclass(frozen=True)
 class WitnessMark:
-    """A quorum has leased this key's top-tree leaves up to `mark`."""
+    """A quorum has given out, or given up, this key's top-tree leaves up to `mark`."""
 
     key_id: bytes
     mark: int

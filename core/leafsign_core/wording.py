@@ -57,7 +57,7 @@ def headline(terms: Terms) -> str:
         case "export":
             return "export the master seed: each holder collects one backup share"
         case "witness drop" if terms.witness:
-            return f"drop witness {terms.cluster.hex()}, so that signers may sign with none, or adopt another"
+            return f"drop witness {terms.cluster.hex()} and any other, so that signers may sign with none or a new one"
         case "witness drop":
             return "finish dropping a witness, if there was one; this signer knows of none in force"
     return f"revoke signer {terms.revoke.hex()}, so that no quorum unlocks it again"

@@ -22,7 +22,7 @@ class Key:
     draft:   `key create` was begun here and not finished. It is not listed or unlocked.
     wasted:  the leaves below the floor that were lost to unlocks that never had a quorum.
     stray:   the end of the latest grant that a token made ahead of its quorum, with the floor left behind.
-    witnessed: the keyring's word, for the witness, on where the latest lease under one ends.
+    witnessed: the keyring's word, for the witness, on the floor at the latest ceremony under one.
     """
 
     descriptor: Descriptor
@@ -45,6 +45,10 @@ class Key:
     @property
     def id(self) -> bytes:
         return self.descriptor.id
+
+    @property
+    def witnessed_mark(self) -> int:
+        return self.witnessed.mark if self.witnessed else 0
 
     @property
     def takes_hours(self) -> bool:

@@ -4,6 +4,9 @@ import base64
 import os
 import signal
 import subprocess
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
@@ -12,7 +15,7 @@ from leafsign_core import codec
 from leafsign_core.errors import DaemonError, LeafsignError
 from leafsign_core.lms import hss
 from leafsignd.keeper.witness.marks import Marks
-from support.etcd import Etcd, Line
+from support.etcd import Etcd
 from support.fleet import Fleet, post
 from support.patched import patched
 from support.pki import Pki
@@ -65,8 +68,7 @@ def test_without_a_quorum_signing_is_refused_and_then_resumes_with_the_lease_int
 
 @pytest.fixture
 def line(fleet):
-    made = Line(fleet.etcd.endpoints[0])
-    fleet.callback(made.close)
+    made = fleet.line()
     (made.site,) = fleet.unlocked(1, witness=fleet.etcd.table([made.endpoint]))
     assert number(post(made.site, b"first")) == 0
     return made
@@ -93,6 +95,46 @@ def test_claim_that_was_fenced_off_costs_no_leaf_and_cannot_happen_later(line):
         (late,) = line.deliver()
         assert b'"header"' in late and b'"succeeded"' not in late
     assert number(post(line.site, b"more")) == 3
+
+
+def test_leaf_of_a_large_message_that_gave_up_waiting_goes_back_into_the_lease(fleet):
+    line = fleet.line()
+    (site,) = fleet.unlocked(1, witness=fleet.etcd.table([line.endpoint], timeout_seconds=1))
+    assert number(post(site, b"first")) == 0
+
+    def cut_at_the_claim(request):
+        line.is_cut = CLAIM in request
+        return "lose-request" if line.is_cut else "pass"
+
+    line.fate = cut_at_the_claim
+    assert post(site, bytes(50_000), "a").code == "witness-unavailable"
+    line.fate, line.is_cut = lambda request: "pass", False
+    wait_until(lambda: health(site) is True)
+    assert number(post(site, b"next")) == 1
+
+
+def test_lock_in_the_middle_of_a_claim_is_no_fault(fleet):
+    """Two requests share the claim of a new tree's first leaves."""
+    line = fleet.line()
+    (site,) = fleet.unlocked(1, witness=fleet.etcd.table([line.endpoint], timeout_seconds=30))
+    wait_until(lambda: fleet.contents("/marks"))
+    holding, sent = threading.Event(), threading.Event()
+
+    def fate(request):
+        holding.set()
+        sent.wait()
+        if CLAIM in request:
+            site.admin.json("POST", "/v1/lock")
+        return "pass"
+
+    line.fate = fate
+    holding.wait()
+    with ThreadPoolExecutor(2) as pool:
+        asked = [pool.submit(post, site, b"a", request_id) for request_id in "ab"]
+        time.sleep(0.3)
+        sent.set()
+    assert [each.result().code for each in asked] == ["locked", "locked"]
+    assert site.status()["problem"] is None
 
 
 @pytest.mark.parametrize("how", ["emptied", "restored"])

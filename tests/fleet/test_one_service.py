@@ -11,7 +11,6 @@ from leafsign_core import codec
 from leafsignd.keeper.witness.answers import Block
 from leafsignd.keeper.witness.claims import SharedUsage
 from support.checker import Checker
-from support.etcd import Line
 from support.fleet import post, signatures_in
 from support.site import wait_until
 
@@ -79,8 +78,7 @@ def test_two_signers_that_get_one_id_at_once_make_one_signature(fleet):
 
 
 def test_signature_of_a_signer_that_was_taken_for_dead_is_never_seen(fleet):
-    line = Line(fleet.etcd.endpoints[0])
-    fleet.callback(line.close)
+    line = fleet.line()
     slow = fleet.add(witness=fleet.etcd.table([line.endpoint], timeout_seconds=20))
     slow.unlock()
     (quick,) = fleet.unlocked(1)
@@ -106,6 +104,42 @@ def test_quota_counts_across_the_fleet(fleet):
     assert sum(site.key()["lease_remaining"] for site in sites) == before - 25
     signed = next(number for number, each in enumerate(answers) if number % 7 and not each.code)
     assert post(sites[1 - signed % 2], b"x", str(signed)).body == answers[signed].body
+
+
+def test_quota_that_another_signer_keeps_writing_holds_up_nobody_else(fleet):
+    line = fleet.line()
+    site = fleet.add(
+        "[keys.default]\nquota = 1000\n[keys.other]",
+        witness=fleet.etcd.table([line.endpoint], timeout_seconds=1),
+    )
+    site.create("other", "5/2")
+    site.unlock(8)
+    site.client.sign(b"first")
+    ((name, value),) = fleet.contents("/quotas/").items()
+    line.fate = lambda request: fleet.etcd.put(name, value) or "pass"
+    with ThreadPoolExecutor(1) as pool:
+        starved = pool.submit(post, site, b"x")
+        while not starved.done() and site.key("other")["lease_remaining"]:
+            assert post(site, b"x", route="other/sign").status == 200
+        assert not starved.done()
+    assert starved.result().code == "busy" and site.key()["lease_remaining"] == 7
+
+
+def test_charge_from_a_signer_whose_clock_was_far_ahead_blocks_nobody(fleet):
+    (site,) = fleet.unlocked(1, '[keys."*"]\nquota = 2')
+    site.client.sign(b"x")
+    ((name, _),), tomorrow = fleet.contents("/quotas/").items(), int(time.time()) + 86400
+    fleet.etcd.put(name, codec.encode(SharedUsage(tomorrow, (tomorrow * 1000,), (2,))))
+    assert post(site, b"x").status == 200
+
+
+def test_batch_that_is_sent_piecemeal_takes_only_its_own_room_at_the_witness(fleet):
+    first = fleet.add(witness=fleet.etcd.table(max_answer_bytes=2 << 20))
+    first.unlock(64)
+    made = first.client.sign(b"image", request_id="a")
+    for index in range(32):
+        assert post(first, b"x", "b", f"default/sign-many/{index}").status == 200
+    assert fleet.add().client.sign(b"image", request_id="a") == made
 
 
 def test_quota_record_is_deleted_once_it_no_longer_counts(fleet):

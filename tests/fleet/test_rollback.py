@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from leafsign_core.errors import Locked
 from leafsign_core.keyring import Span
 from leafsign_core.terms import Proposal
 from leafsign_core.witness import WitnessMark
@@ -16,21 +17,28 @@ from support.fleet import post
 from support.site import Rack, wait_until
 
 
-def copy_of_everything(site):
+def copy_of_everything(*sites):
     """Returns what puts it back."""
-    flashes = {path: path.read_bytes() for path in map(site.rack.flash, range(3))}
-    shutil.copytree(site.state, site.folder / "copy")
+    rack = sites[0].rack
+    flashes = {path: path.read_bytes() for path in map(rack.flash, range(3))}
+    for site in sites:
+        shutil.copytree(site.state, site.folder / "copy")
 
     def put_back():
-        site.stop(9)
-        site.rack.unplug(*site.rack.processes)
-        shutil.rmtree(site.state)
-        shutil.copytree(site.folder / "copy", site.state)
+        rack.unplug(*rack.processes)
         for path, data in flashes.items():
             path.write_bytes(data)
-        site.start()
+        for site in sites:
+            site.stop(9)
+            shutil.rmtree(site.state)
+            shutil.copytree(site.folder / "copy", site.state)
+            site.start()
 
     return put_back
+
+
+def top_leaf(site, key="default"):
+    return Checker().add(site.client.public_key(key), b"a", site.client.sign(b"a", key))[0]
 
 
 @pytest.mark.parametrize("witness", [None, ""], ids=["witness", "no witness"])
@@ -65,20 +73,51 @@ def test_lease_that_the_witness_has_seen_before_never_signs(fleet):
     assert Checker().add(first.client.public_key(), b"b", second.client.sign(b"b")) == [2, 0]
 
 
+def test_adoption_covers_the_keys_that_it_does_not_unlock(fleet):
+    site = fleet.add(witness="")
+    site.create("rom", "5/2")
+    put_back = copy_of_everything(site)
+    site.unlock(1, keys=("rom",))
+    site.config.write_text(fleet.etcd.table())
+    site.restart().unlock(keys=("default",))
+    wait_until(lambda: fleet.runs()[-1]["leases"] and fleet.contents("/marks"))
+    put_back()
+    site.unlock(1, keys=("rom",))
+    assert top_leaf(site, "rom") == 1
+
+
+def test_gap_in_the_marks_serves_no_unlock_that_opens_later(fleet):
+    """The standby learns of the key from the tokens, so its own floor is no help."""
+    site, standby = fleet.add(), fleet.add()
+    site.create("rom", "10/2")
+    put_back = copy_of_everything(site, standby)
+    site.config.write_text("")
+    site.restart().unlock(4, keys=("rom",))
+    site.config.write_text(fleet.etcd.table())
+    site.restart().unlock(2, keys=("rom",))
+    assert top_leaf(site, "rom") == 4
+    put_back()
+    standby.unlock(2)
+    with pytest.raises(Locked, match="tokens were rolled back"):
+        top_leaf(standby, "rom")
+    standby.unlock(2)
+    assert top_leaf(standby, "rom") == 6
+
+
 def test_unlocks_may_end_in_another_order_than_they_began(fleet):
-    (early,), late = fleet.unlocked(1), fleet.add()
-    early.run("lock")
-    assert early.ceremony(Proposal("unlock"), 0).state == "open"
-    late.unlock()
-    tops = [Checker().add(late.client.public_key(), b"a", late.client.sign(b"a"))[0]]
-    assert early.ceremony(Proposal("unlock"), 2).state == "done"
-    tops += [Checker().add(late.client.public_key(), b"a", early.client.sign(b"a"))[0]]
-    assert tops == [2, 1]
+    (early,) = fleet.unlocked(1)
+    early.create("rom", "10/2")
+    late, unlock = fleet.add(), Proposal("unlock", keys=("rom",), signatures=2)
+    assert early.ceremony(unlock, 0).state == "open"
+    assert late.ceremony(unlock, 0, 1).state == "done"
+    assert top_leaf(late, "rom") == 2
+    assert early.ceremony(unlock, 2).state == "done"
+    assert top_leaf(early, "rom") == 0
 
 
 @given(st.lists(st.tuples(st.integers(0, 150), st.integers(1, 4)), min_size=1, max_size=80))
 def test_witness_takes_a_lease_only_if_none_of_its_leaves_was_leased(asked):
-    leased, used = None, set(range(asked[0][0]))
+    leased, used = None, set()
     for start, size in asked:
         leaves = set(range(start, start + size))
         after = with_leases(leased, WitnessMark(bytes(32), start + size), [Span(start, start + size)])

@@ -167,7 +167,7 @@ class Trial:
 
     async def unlock(self):
         if self.fleet:
-            await self.fleet.reconcile()
+            self.fleet.before_opening(await self.fleet.reconcile())
         self.signer.unlock(self.signer.world.tokens, 400)
 
     async def round(self, number, role=""):

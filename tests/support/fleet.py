@@ -11,6 +11,7 @@ import socket
 from typing import NamedTuple
 
 from leafsign_core.terms import Proposal
+from support.etcd import Line
 from support.site import Site, wait_until
 
 
@@ -21,7 +22,7 @@ class Answer(NamedTuple):
     detail: str = ""
 
 
-def post(site, message, request_id=None):
+def post(site, message, request_id=None, route="default/sign"):
     """One request to sign, which nothing tries again."""
     connection = http.client.HTTPConnection("leafsign")
     with contextlib.closing(connection):
@@ -29,7 +30,7 @@ def post(site, message, request_id=None):
         connection.sock.connect(str(site.socket))
         headers = {"Idempotency-Key": request_id} if request_id else {}
         with contextlib.suppress(BrokenPipeError):  # It was refused before the upload.
-            connection.request("POST", "/v1/keys/default/sign", message, headers)
+            connection.request("POST", f"/v1/keys/{route}", message, headers)
         response = connection.getresponse()
         body = response.read()
     problem = json.loads(body) if response.status != 200 else {}
@@ -63,6 +64,9 @@ class Fleet(contextlib.ExitStack):
         for site in sites:
             site.unlock(signatures)
         return sites
+
+    def line(self):
+        return self.enter_context(contextlib.closing(Line(self.etcd.endpoints[0])))
 
     def contents(self, containing=""):
         """What etcd has for this keyring."""

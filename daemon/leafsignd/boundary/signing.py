@@ -23,11 +23,12 @@ _REQUEST_ID = re.compile(r"[ -~]{1,200}")
 
 @dataclass(frozen=True)
 class KeyFacts:
-    """`max_message_bytes` is the policy's, and is given only by `admit`."""
+    """`max_message_bytes` is the policy's. It and `is_witnessed` are given only by `admit`."""
 
     descriptor: Descriptor
     public_key: bytes
     max_message_bytes: int | None = None
+    is_witnessed: bool = False
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from leafsign_core.custody import Holder, Revocation
 from leafsign_core.link import messages as m
 from leafsign_core.memory import Secret
 from leafsign_core.terms import Proposal, Terms
-from leafsign_core.witness import WitnessRule, cluster_of
+from leafsign_core.witness import WitnessMark, WitnessRule, cluster_of
 from leafsignd.audit_key import AuditKey
 from leafsignd.ceremony.building import TopTrees
 from leafsignd.ceremony.context import Context
@@ -208,6 +208,10 @@ class Ceremony:
         keyring = self.certified(self.trees.with_public_keys(keyring))
         if not keyring.audit_key:
             keyring = replace(keyring, audit_key=AuditKey(self.require_master().audit_seed()).public)
+        for key in keyring.by_name.values() if self.context.witness else ():
+            if key.floor > key.witnessed_mark:  # Also for a key that was used before, or by another tool.
+                mark = self.require_master().sign(WitnessMark(key.id, key.floor))
+                keyring = keyring.with_key(replace(key, witnessed=mark))
         self.save(keyring)
         for key, nodes in self.trees.grown:
             self.context.keeper.save_nodes(key, nodes)

@@ -12,7 +12,7 @@ from leafsign_core.errors import BadInput, NotAllowed, TokenError
 from leafsign_core.link import messages as m
 from leafsign_core.terms import KeyTerms, Proposal, WitnessTerms
 from leafsign_core.text import quoted
-from leafsign_core.witness import WitnessMark, cluster_of
+from leafsign_core.witness import cluster_of
 from leafsignd import leases
 from leafsignd.ceremony import tokens
 from leafsignd.ceremony.context import Context
@@ -172,10 +172,7 @@ class Unlock(WitnessQuorum):
             if request.span.size
         }
         for key_id, lease in granted.items():
-            key = replace(keyring.by_id[key_id], lease=lease.span)
-            if self.terms.witness:
-                key = replace(key, witnessed=self.require_master().sign(WitnessMark(key_id, lease.span.end)))
-            keyring = keyring.with_key(key)
+            keyring = keyring.with_key(replace(keyring.by_id[key_id], lease=lease.span))
         self.conclude(keyring)
         for key_id, lease in granted.items():
             _, seed = self.require_master().top_secret(keyring.by_id[key_id].descriptor)

@@ -7,6 +7,7 @@ import re
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 from urllib.parse import unquote_to_bytes
@@ -69,7 +70,7 @@ class Signing:
         key = self._keys.get(name)
         if key is None or not request.content.is_eof() or (request.content_length or SMALL + 1) > SMALL:
             key = await self._keeper.admit(caller, name, request_id, number, _reuses(query))
-            self._keys[name] = KeyFacts(key.descriptor, key.public_key)
+            self._keys[name] = replace(key, max_message_bytes=None)
         form = query.get("format", key.descriptor.format)[:20].lower()
         envelopes.prepare(form, key.public_key, 0, tuple)
         return Order(
@@ -99,7 +100,10 @@ class Signing:
         if not isinstance(message, bytes):
             return await self._sign_large(order, key, message, file)
         asked, envelope = small(order, key, message, file)
-        signed = await self._groups.sign(order, asked)
+        # Under a witness the keeper forms the groups, one for each transaction.
+        signed = await (
+            self._keeper.sign(order, (asked,)) if key.is_witnessed else self._groups.sign(order, asked)
+        )
         return signed, envelope.wrap(signed.signatures[0])
 
     async def _reuse(

@@ -10,7 +10,7 @@ from typing import TypeVar
 from aiohttp import web
 
 from leafsign_core import audit, codec
-from leafsign_core.admin import Answer, Arrival, Opening, ShareProof
+from leafsign_core.admin import Answer, Arrival, Opening, ShareProof, View
 from leafsign_core.audit_files import log_names, unread_archives
 from leafsign_core.errors import BadInput, DaemonError, LeafsignError
 from leafsign_core.storage import StorageError
@@ -132,10 +132,17 @@ class AdminRoutes:
 
     async def _open(self, request: web.BaseRequest, caller: Caller) -> web.Response:
         opening = await _read(request, Opening)
-        if self._fleet and opening.proposal.purpose == "unlock" and not self._service.ceremonies.current:
+        fleet, marks = self._fleet, None
+        if fleet and opening.proposal.purpose == "unlock":
             self._service.reopen_log()
-            await self._fleet.reconcile()
-        return _reply(await self._in_turn(lambda: self._admin.open(caller, opening)))
+            marks = await fleet.reconcile()
+
+        def start() -> View:
+            if fleet and marks:
+                fleet.before_opening(marks)
+            return self._admin.open(caller, opening)
+
+        return _reply(await self._in_turn(start))
 
     async def _in_turn(self, start: Callable[[], T]) -> T:
         """The keeper stands still while a process starts. So it serves others for as long before the next."""
@@ -185,9 +192,8 @@ class AdminRoutes:
                     await ceremony.process.built()
                     await ended(ceremony.served.first_trees)
                     service.commit_ceremony(ceremony)
-            with contextlib.suppress(LeafsignError):  # It is tried again, and signing waits for it.
-                if self._fleet and service.signers:
-                    await self._fleet.reconcile()
+            if self._fleet:
+                await self._fleet.after_ceremony()
         except Exception as error:
             failure = error if isinstance(error, LeafsignError) else unexpected(error)
             with contextlib.suppress(LeafsignError), service.guard():

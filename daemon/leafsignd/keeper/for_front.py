@@ -9,7 +9,6 @@ from leafsign_core.errors import BadInput, DaemonError
 from leafsignd.boundary.signing import Begun, Count, KeyFacts, Message, Order, Refusal, Signed, Single
 from leafsignd.keeper import status
 from leafsignd.keeper.service import Service
-from leafsignd.keeper.signer import Leaves
 from leafsignd.keeper.signing import Large, Signing
 from leafsignd.policy import Caller
 
@@ -61,7 +60,7 @@ class ForFront(Reports):
         self, caller: Caller, name: str, request_id: str | None, index: int, reuse: bool
     ) -> KeyFacts:
         key, largest = await self._signing.admit(caller, name, request_id, index, reuse=reuse)
-        return KeyFacts(key.descriptor, key.public_key, largest)
+        return KeyFacts(key.descriptor, key.public_key, largest, bool(self._service.config.witness))
 
     async def spool(self) -> None:
         self._pass_file()
@@ -90,11 +89,7 @@ class ForFront(Reports):
             self._beginning.remove(task)
         self._tickets[ticket := next(self._numbers)] = large
         leaves = large.leaves
-        return (
-            Begun(ticket, leaves.I, leaves.first, leaves.Cs[0])
-            if isinstance(leaves, Leaves)
-            else Begun(ticket)
-        )
+        return Begun(ticket, leaves.I, leaves.first, leaves.Cs[0]) if leaves else Begun(ticket)
 
     async def finish(self, ticket: int, sha256: bytes, Q: bytes) -> Signed:
         large = self._tickets.pop(ticket, None)

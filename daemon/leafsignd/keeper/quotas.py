@@ -37,6 +37,10 @@ class Usage:
         while self._charges and self._charges[0][0] <= start:
             self.total -= self._charges.popleft()[1]
 
+    def forget_after(self, end: float) -> None:
+        self._charges = deque(each for each in self._charges if each[0] <= end)
+        self.total = sum(count for _, count in self._charges)
+
     def allowance(self, name: str, caller: Caller, rules: KeyPolicy, now: float, wanted: int) -> int:
         """How many of the wanted signatures the caller may have now. Raises if none."""
         if rules.quota is None:

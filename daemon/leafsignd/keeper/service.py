@@ -191,7 +191,7 @@ class Service:
         key = self.stored.require().named(name)
         rules, signer = self.config.policy.require(name, caller), self.signers.get(key.id)
         if signer is None or not signer.left:
-            raise self._why_not(key, signer)
+            raise self.why_not(key)
         return signer, self.summary.quotas.allowance(name, caller, rules, self.clock(), wanted)
 
     def take(self, order: Order, most: int, *, busy: bool = False) -> Leaves:
@@ -243,12 +243,13 @@ class Service:
         )
         self.summary.unsaved += 1
 
-    def _why_not(self, key: Key, signer: Signer | None) -> LeafsignError:
+    def why_not(self, key: Key) -> LeafsignError:
+        """For a key that has no leaves at hand."""
         if not self.unleased(key):
             return exhausted(key.name)
         share_set = self.stored.require().share_set
         hint = f"ask {share_set.threshold} of the {share_set.shares} holders to run `leafsign unlock --key {key.name}`"
-        if signer:
+        if signer := self.signers.get(key.id):
             used = f"{signer.allowed:,} of {signer.allowed:,} signatures"
             return Locked(f'key "{key.name}" has used up its lease ({used})', hint, code="lease-used-up")
         return Locked(

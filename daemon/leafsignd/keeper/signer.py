@@ -49,6 +49,7 @@ class Leaves:
     def __init__(self, signer: "Signer", branch: "_Branch", first: int, count: int) -> None:
         self._signer, self._branch, tree = signer, branch, branch.secret.tree
         self._state = "taken"  # Then "claimed" under a witness, and at last "gone": permitted or given back.
+        self.is_held = False  # For a message that was hashed for them, and so needs these and no others.
         self._unspent: list[SecretTree] = []
         self.I, self.first, self.count = tree.I, first, count
         self.Cs = [os.urandom(tree.level.n) for _ in range(count)]
@@ -65,7 +66,9 @@ class Leaves:
 
     def claim(self, values: Sequence[bytes]) -> bytes:
         """All that `permit` would let be signed: these values, and the keys of the trees not yet certified."""
-        self.require_unclaimed()
+        self.require_unlocked()
+        if self._state != "taken":
+            raise DaemonError("the witness's answer for this leaf was lost", "send it again", code="busy")
         self._state = "claimed"
         return self._claims(values)
 
@@ -73,15 +76,19 @@ class Leaves:
         """Only when the claim is known never to happen."""
         if self._state == "claimed":
             self._state = "taken"
+            if not self.is_held:
+                self.give_back()
 
     def give_back(self) -> None:
-        """Does nothing to leaves that are claimed or gone."""
+        """Leaves that are claimed go back only if that claim turns out void, and those that are gone never."""
+        self.is_held = False
         if self._state == "taken":
             self._state = "gone"
             self._signer.take_back(self._branch, self.first, self.count)
 
     def permit(self) -> None:
         """Under a witness, only once it has confirmed the claim. On the keeper's own thread."""
+        self.require_unlocked()
         if self._state == "gone":
             raise Fault("a leaf was asked to sign twice", "report this, then unlock again")
         self._state, branch = "gone", self._branch
@@ -89,11 +96,6 @@ class Leaves:
             parent.permit()
             branch.above, branch.parent = parent._certify(branch.secret.tree), None
         self._unspent.append(branch.secret)
-
-    def require_unclaimed(self) -> None:
-        self.require_unlocked()
-        if self._state != "taken":
-            raise DaemonError("the witness's answer for this leaf was lost", "send it again", code="busy")
 
     def sign(self, messages: Sequence[bytes]) -> list[bytes]:
         """HSS signatures, one for each leaf."""

@@ -45,12 +45,12 @@ SLOW_WRITE_SECONDS = 0.003
 
 @dataclass
 class Large:
-    """A message that the front is hashing. `leaves` is None for a retry, or says why there are none."""
+    """A message that the front is hashing. `leaves` is None for a retry."""
 
     order: Order
     size: int
     file: str | None
-    leaves: Leaves | LeafsignError | None
+    leaves: Leaves | None
 
 
 class _Sizes(NamedTuple):
@@ -97,9 +97,7 @@ class Signing:
             try:
                 service.allowance(name, caller)
             except LeafsignError:  # Another signer's answer needs no leaf.
-                if not (
-                    self._witnessed and request_id and await self._witnessed.knows(caller, request_id, index)
-                ):
+                if not (self._witnessed and await self._witnessed.knows(caller, request_id, index)):
                     raise
         return key, rules.max_message_bytes
 
@@ -185,24 +183,24 @@ class Signing:
         order, index = large.order, large.order.index or 0
         try:
             message = Message(sha256, large.size, file=large.file)
-            if isinstance(leaves := large.leaves, Leaves):
+            if leaves := large.leaves:
                 ensure(len(Q) == len(leaves.Cs[0]), "hash")
-            piece: Piece | None
-            if leaves and self._witnessed:
+            piece = None if leaves else self._replay(order, index, message)
+            if piece is None and self._witnessed:
                 piece = await self._witnessed.finish(order, message, Q, leaves)
-            elif isinstance(leaves, Leaves):
+            elif leaves:
                 piece = Piece([(order, index, message)], leaves, [leaves.sign_hash(Q)])
-            else:
-                piece = self._replay(order, index, message)
             if piece is None:
                 raise BadInput(
                     "the request id was forgotten meanwhile", "send it again", code="broken-upload"
                 )
             return await self._answer(order, [piece], None)
         finally:
-            self._end_turn(order)
+            self.abandon(large)
 
     def abandon(self, large: Large) -> None:
+        if large.leaves:
+            large.leaves.give_back()  # Under a witness, if it was never claimed.
         self._end_turn(large.order)
 
     def _sign_group(self, singles: list[Single], busy: bool) -> list[bytes]:
@@ -248,7 +246,9 @@ class Signing:
         service, reopened = self._service, self._service.log.reopened
         signatures: list[bytes] = []
         replayed: list[bool] = []
-        is_broken = False
+        if isinstance(stopped, StorageError | Fault):
+            raise stopped
+        failures: list[LeafsignError] = []
         for piece in pieces:  # Those after one that fails are not given out, but may be at the witness.
             try:
                 made = piece.signatures if isinstance(piece.signatures, list) else await piece.signatures
@@ -256,15 +256,15 @@ class Signing:
                     service.record(piece.leaves, piece.entries, made)
                 elif piece.failover:
                     service.record_failover(piece.entries[0], piece.failover, made[0])
+            except (StorageError, Fault):
+                raise
             except LeafsignError as error:
-                if isinstance(error, StorageError | Fault):
-                    raise
-                is_final = is_broken or isinstance(stopped, StorageError | Fault)
-                stopped, is_broken = stopped if is_final else error, True
-            if not is_broken:
+                failures.append(error)
+            if not failures:
                 signatures += made
                 replayed += len(made) * [not piece.leaves]
-        if stopped and (not signatures or isinstance(stopped, StorageError | Fault)):
+        stopped = failures[0] if failures else stopped
+        if stopped and not signatures:
             raise stopped
         await self._durable()  # No durable record, no signature.
         if service.log.reopened != reopened:  # That dropped the records which a failed flush left behind.

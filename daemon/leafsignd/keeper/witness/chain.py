@@ -11,6 +11,7 @@ import asyncio
 from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from leafsign_core import codec
 from leafsign_core.errors import LeafsignError
@@ -44,20 +45,27 @@ class Chain:
         cluster: bytes,
         name: str,
         run: Run,
-        ring: bytes,
+        owner: bytes,
         waiting: deque[Waiting],
     ) -> None:
         """The witness has `run` under `name`."""
         self._send, self.cluster, self.name, self._waiting = send, cluster, name, waiting
         self.run, self._value = run, codec.encode(run)
-        self.ring, self.shelf, self.revision = ring, run.shelf, 0
+        self.owner, self.shelf, self.revision = owner, run.shelf, 0
         self._known: OrderedDict[str, Entry] = OrderedDict()
         self._known_bytes = 0
         self._sent: _Sent | None = None
+        self._apart: deque[deque[Waiting]] = (
+            deque()
+        )  # Groups that go first, each in a transaction of its own.
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self._waiting or self._apart)
 
     def abandon(self, error: LeafsignError) -> None:
         """Once it is ousted. No step is told that it was void: another copy may have signed with its leaves."""
-        steps = [*(self._sent.steps if self._sent else ()), *self._waiting]
+        steps = [*(self._sent.steps if self._sent else ()), *chain(*self._apart), *self._waiting]
         self._waiting.clear()
         for step, future in steps:
             if not step.ends_with_run:
@@ -69,36 +77,49 @@ class Chain:
         """One transaction. It raises NoAnswer, and is then to be called again, or Ousted."""
         if self._sent:
             return await self._fence(self._sent)
-        draft = Draft(self._known, self.shelf.lease(self.ring))
-        steps = self._plan(draft)
-        self._sent = sent = _Sent(steps, draft, self.run.after(draft.digest.digest(), sign(), self.shelf))
+        draft = Draft(self._known, self.shelf.lease(self.owner))
+        planned = self._plan(draft, self._apart.popleft() if self._apart else self._waiting)
+        self._sent = sent = _Sent(
+            [*planned], draft, self.run.after(draft.digest.digest(), sign(), self.shelf)
+        )
         outcome = await self._replace(sent.run, draft.transaction)
         if outcome.succeeded:
-            for name, put in draft.transaction.puts.items():
-                self._learn(name, Entry(put.value, outcome.revision) if put else Entry())
             self._happened(sent, outcome.found)
+            for name, put in draft.transaction.puts.items():
+                self._learn(name, Entry(put.value, outcome.revision, put.lease) if put else Entry())
             return self._forget_oldest()
-        self._require(outcome, self.run)
-        for name in draft.transaction.revisions:
-            self._learn(name, outcome.found.get(name, Entry()))
+        self._which_of_ours(outcome, self.run)
+        now = {name: outcome.found.get(name, Entry()) for name in draft.transaction.revisions}
+        stale = {name for name, entry in now.items() if entry.revision != draft.transaction.revisions[name]}
+        for name, entry in now.items():
+            self._learn(name, entry)
         self._void(sent, self.run)
+        # A key that other signers keep writing must not hold up the steps that have no need of it.
+        innocent = deque(waiting for waiting, read in planned.items() if stale.isdisjoint(read))
+        if 0 < len(innocent) < len(planned):
+            again = [self._waiting.popleft() for _ in planned]
+            self._apart.extendleft((innocent, deque(each for each in again if each not in innocent)))
 
-    def _plan(self, draft: Draft) -> list[Waiting]:
-        steps = []
-        while self._waiting and not draft.is_full:
-            step, future = waiting = self._waiting.popleft()
+    def _plan(self, draft: Draft, queue: deque[Waiting]) -> dict[Waiting, list[str]]:
+        """The steps that are in it, and the keys that each has read."""
+        planned = {}
+        while queue and not draft.is_full:
+            step, future = waiting = queue.popleft()
+            draft.read = []
             try:
                 if not future.done():
                     step.plan(draft)
-                    steps.append(waiting)
+                    planned[waiting] = draft.read
             except LeafsignError as error:
                 future.set_exception(error)
-        return steps
+        if queue is not self._waiting:
+            self._waiting.extendleft(reversed(queue))
+        return planned
 
     async def _fence(self, sent: _Sent) -> None:
         fence = self.run.after(b"fence", self.run.sign, self.run.shelf)
         outcome = await self._replace(fence, Transaction())
-        if outcome.succeeded or self._require(outcome, fence, sent.run) is fence:
+        if outcome.succeeded or self._which_of_ours(outcome, fence, sent.run) is fence:
             return self._void(sent, fence)
         self._happened(sent, None)
 
@@ -112,8 +133,8 @@ class Chain:
         self.revision = outcome.revision
         return outcome
 
-    def _require(self, outcome: Outcome, *own: Run) -> Run:
-        """Which of these records the witness has."""
+    def _which_of_ours(self, outcome: Outcome, *own: Run) -> Run:
+        """The one of these records that the witness has. If it has none, the run is over."""
         value = outcome.found.get(self.name, Entry()).value
         for run in own:
             if value == codec.encode(run):

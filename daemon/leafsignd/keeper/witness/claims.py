@@ -25,6 +25,7 @@ from leafsignd.keeper.witness.draft import Draft, Step
 from leafsignd.keeper.witness.etcd import Entry
 
 QUOTA_PARTS = 16  # As `quotas.EXACT`, for a record that crosses the network with each claim.
+MAX_PERIOD = 366 * 86400
 
 
 @dataclass(frozen=True)
@@ -60,15 +61,11 @@ class Claim(Step):
         index: int,
         values: Sequence[bytes],
         take: Callable[[int], Leaves],
-        gives_back: bool,
         owners: Sequence[Owner],
     ) -> None:
-        """`owners` are this run, and then those whose unfinished messages it takes over.
-
-        Unless it `gives_back` the leaves of a void transaction, `take` has to give the same ones again.
-        """
+        """`owners` are this run, and then those whose unfinished messages it takes over."""
         self._service, self._order, self._index, self._values = service, order, index, values
-        self._take, self._gives_back, self._owners = take, gives_back, owners
+        self._take, self._owners = take, owners
         self.claimed: list[Claimed] = []
         self.found: Block | None = None
         self.refusal: LeafsignError | NotReady | Unrecorded | None = None
@@ -88,8 +85,6 @@ class Claim(Step):
     def void(self) -> None:
         for leaves, _ in self.claimed:
             leaves.unclaim()
-            if self._gives_back:
-                leaves.give_back()
 
     def done(self, found: Mapping[str, Entry] | None) -> bool:
         """With no answer, it may have been a clone's transaction that happened, the same to the byte.
@@ -106,23 +101,24 @@ class Claim(Step):
             if not (most := min(most, block.room(index))):
                 self.found = block
                 return 0
-        leaves = self._take_within_quota(draft, most)
-        draft.claim(leaves.claim(self._values[done : done + leaves.count]))
+        leaves = self._claim_within_quota(draft, self._values[done : done + most])
         self.claimed.append(Claimed(leaves, part := Part(index, leaves.count, self._owners[0])))
         if order.request_id:
             draft.put(name, block.begun(part), expires=True)
         return leaves.count
 
-    def _take_within_quota(self, draft: Draft, most: int) -> Leaves:
+    def _claim_within_quota(self, draft: Draft, values: Sequence[bytes]) -> Leaves:
         order, now = self._order, self._service.clock()
-        rules = self._service.config.policy.require(order.key, order.caller)
-        if rules.quota is None:
-            return self._take(most)
-        shared = draft.get(name := quota_name(order.caller, order.key_id), SharedUsage)
-        usage = Usage(shared.milliseconds, shared.counts) if shared else Usage()
-        leaves = self._take(usage.allowance(order.key, order.caller, rules, now, most))
-        usage.charge(rules, now, leaves.count, QUOTA_PARTS)
-        draft.put(name, SharedUsage(int(now) + rules.quota_seconds + 1, *usage.columns()))
+        rules, usage = self._service.config.policy.require(order.key, order.caller), Usage()
+        if rules.quota and (shared := draft.get(quota_name(order.caller, order.key_id), SharedUsage)):
+            usage = Usage(shared.milliseconds, shared.counts)
+            usage.forget_after(now + rules.quota_seconds)  # From a signer whose clock was wrong.
+        leaves = self._take(usage.allowance(order.key, order.caller, rules, now, len(values)))
+        draft.claim(leaves.claim(values[: leaves.count]))
+        if rules.quota:
+            usage.charge(rules, now, leaves.count, QUOTA_PARTS)
+            shared = SharedUsage(int(now) + rules.quota_seconds + 1, *usage.columns())
+            draft.put(quota_name(order.caller, order.key_id), shared)
         return leaves
 
 
@@ -173,5 +169,5 @@ class Sweep(Step):
 
     def plan(self, draft: Draft) -> None:
         usage = draft.get(self._name, SharedUsage)
-        if usage is None or usage.expires < self._now:
+        if usage is None or not 0 <= usage.expires - self._now <= MAX_PERIOD:
             draft.put(self._name, None)

@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from leafsign_core import codec
 from leafsign_core.errors import BadInput
@@ -12,6 +12,7 @@ from leafsignd.keeper.witness.etcd import Entry, Put, Transaction
 T = TypeVar("T")
 # By default etcd takes 128 operations and 1.5 MiB. Beyond these, no further step joins a transaction.
 ENOUGH_KEYS, ENOUGH_BYTES = 64, 256 << 10
+KEY_BYTES = 128  # About what a key's name takes.
 
 
 def decoded(kind: type[T], value: bytes) -> T | None:
@@ -31,24 +32,36 @@ class Draft:
         self._known, self._shelf = known, shelf
         self.transaction = Transaction()
         self.digest = hashlib.sha256()  # Of every claim and write.
-        self.size = self.shelved = 0
+        self.read: list[str] = []
+        self._written: dict[str, object] = {}
+        self._size = 0
 
     @property
     def is_full(self) -> bool:
-        return len(self.transaction.revisions) >= ENOUGH_KEYS or self.size >= ENOUGH_BYTES
+        return len(self.transaction.revisions) >= ENOUGH_KEYS or self._size >= ENOUGH_BYTES
+
+    @property
+    def shelved(self) -> int:
+        """How many bytes it adds to the shelf."""
+        total = 0
+        for name, put in self.transaction.puts.items():
+            if put and put.lease:
+                before = self._known.get(name, Entry())
+                total += len(put.value) - (len(before.value) if before.lease == put.lease else -KEY_BYTES)
+        return max(0, total)
 
     def get(self, name: str, kind: type[T]) -> T | None:
-        entry, puts = self._known.get(name, Entry()), self.transaction.puts
+        entry = self._known.get(name, Entry())
         self.transaction.revisions[name] = entry.revision
-        return decoded(kind, (puts[name] or Entry()).value if name in puts else entry.value)
+        self.read.append(name)
+        return cast(T | None, self._written[name]) if name in self._written else decoded(kind, entry.value)
 
     def put(self, name: str, record: object, *, expires: bool = False) -> None:
         """To put None is to delete."""
-        value = b"" if record is None else codec.encode(record)
-        self.transaction.puts[name] = Put(value, self._shelf * expires) if value else None
+        value, self._written[name] = b"" if record is None else codec.encode(record), record
+        self.transaction.puts[name] = Put(value, self._shelf if expires else 0) if value else None
         self.claim(name.encode() + value)
-        self.size += len(value)
-        self.shelved += (len(name) + len(value)) * expires
+        self._size += len(value)
 
     def claim(self, what: bytes) -> None:
         self.digest.update(len(what).to_bytes(4) + what)

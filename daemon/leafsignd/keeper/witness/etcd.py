@@ -11,9 +11,15 @@ from urllib.parse import urlsplit
 from leafsign_core.errors import BadInput
 from leafsignd.config import WitnessSettings
 
+_NO_LEASE = "lease not found"
+
 
 class NoAnswer(Exception):
     """Or an error, which says no more about what has happened."""
+
+
+class NoLease(NoAnswer):
+    """A key was to be put on a lease that is gone."""
 
 
 class Entry(NamedTuple):
@@ -21,6 +27,7 @@ class Entry(NamedTuple):
 
     value: bytes = b""
     revision: int = 0
+    lease: int = 0
 
 
 class Put(NamedTuple):
@@ -103,7 +110,9 @@ class Etcd:
             ranges = (each.get("response_range", {}) for each in answer.get("responses", ()))
             found = {
                 base64.b64decode(pair["key"]).decode(errors="replace").removeprefix(self.folder): Entry(
-                    base64.b64decode(pair.get("value", "")), int(pair["mod_revision"])
+                    base64.b64decode(pair.get("value", "")),
+                    int(pair["mod_revision"]),
+                    int(pair.get("lease", 0)),
                 )
                 for each in ranges
                 for pair in each.get("kvs", ())
@@ -111,10 +120,10 @@ class Etcd:
             cluster, revision = int(answer["header"]["cluster_id"]), int(answer["header"]["revision"])
             return Outcome(answer.get("succeeded") is True, cluster.to_bytes(8), revision, found)
 
-    def renew_lease(self, lease: int, seconds: int) -> None:
-        """Delete all that is on it, and begin it anew."""
-        self._post("/kv/lease/revoke", {"ID": str(lease)}, "lease not found")
-        self._post("/lease/grant", {"ID": str(lease), "TTL": str(seconds)}, "already exists")
+    def replace_lease(self, old: int, new: int, seconds: int) -> None:
+        """Delete all that is on the old one."""
+        self._post("/kv/lease/revoke", {"ID": str(old)}, _NO_LEASE)
+        self._post("/lease/grant", {"ID": str(new), "TTL": str(seconds)}, "already exists")
 
     def compact(self, revision: int) -> None:
         self._post("/kv/compaction", {"revision": str(revision)}, "revision")
@@ -133,7 +142,9 @@ class Etcd:
             if not (harmless and harmless in text):
                 client.session.close()
                 self._clients.append(self._clients.pop(0))
-                raise NoAnswer(f"{client.base_url}: {_cause(text)}") from None
+                raise (NoLease if _NO_LEASE in text else NoAnswer)(
+                    f"{client.base_url}: {_cause(text)}"
+                ) from None
 
     def _key(self, name: str) -> str:
         return _text((self.folder + name).encode())
@@ -155,7 +166,6 @@ _CAUSES = {
     "WRONG_VERSION_NUMBER": "it does not speak TLS",
     "Connection aborted": "the connection broke",
     "no leader": "it has no leader",
-    "lease not found": "lease not found",
     "space exceeded": "its database is full",
 }
 

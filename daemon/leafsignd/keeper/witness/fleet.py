@@ -24,7 +24,10 @@ class Fleet:
         self._service, self._timeout = service, settings.timeout_seconds
         self.member = Member(service, settings, thread)
         service.witness_problem = self.member.problem
-        self._reconciling, self._reconciled_run = asyncio.Lock(), 0
+        self._reconciling = asyncio.Lock()
+        self._ceremonies = 0  # Each may raise a floor.
+        self._reconciled = (0, 0)  # In which run, and after how many ceremonies.
+        self._at_opening: dict[bytes, int] = {}
 
     def start(self) -> None:
         self._tasks = [asyncio.create_task(each) for each in (self.member.keep_going(), self._keep_up())]
@@ -38,14 +41,27 @@ class Fleet:
         for task in self._tasks:
             task.cancel()
 
-    async def reconcile(self) -> None:
-        """Before an unlock, so that it goes on beyond every lease. After one, so that its lease can sign."""
+    def before_opening(self, read: Reconcile) -> None:
+        """An unlock is about to open. It goes on beyond every mark that was read, or its lease is refused."""
+        self._service.ceremonies.expire()
+        if self._service.ceremonies.current is None:
+            read.raise_floors()
+            self._at_opening = {key_id: each.top.mark for key_id, each in read.leased.items()}
+
+    async def after_ceremony(self) -> None:
+        self._ceremonies += 1
+        with contextlib.suppress(LeafsignError):  # It is tried again, and signing waits for it.
+            await self.reconcile()
+
+    async def reconcile(self) -> Reconcile:
         service = self._service
         service.stored.require()
         async with self._reconciling:
-            await self.member.do(step := Reconcile(service))
-            self._reconciled_run = self.member.owner.run
-        if step.lacking:
+            ceremonies = self._ceremonies
+            await self.member.do(step := Reconcile(service, self._at_opening))
+            has_joined = self._reconciled[0] != self.member.owner.run
+            self._reconciled = (self.member.owner.run, ceremonies)
+        if step.lacking and has_joined:
             problem = f'the witness lacked leases of key "{step.lacking[0]}": etcd may have been emptied or restored'
             logger.warning("%s; they have been put back", problem)
             self.member.record(problem)
@@ -55,6 +71,7 @@ class Fleet:
             service.fail(Locked(cause, "unlock again"))
         with service.guard():
             step.raise_floors()
+        return step
 
     async def signers(self) -> dict[str, object]:
         service = self._service
@@ -81,9 +98,8 @@ class Fleet:
         sweep_at = time.monotonic()
         while True:
             await asyncio.sleep(UPKEEP_SECONDS)
-            has_new_lease = any(each.unrecorded for each in self._service.signers.values())
             with contextlib.suppress(LeafsignError):
-                if has_new_lease or self._reconciled_run != self.member.owner.run:
+                if self._reconciled != (self.member.owner.run, self._ceremonies):
                     await self.reconcile()
                 elif self.member.owner.run and time.monotonic() >= sweep_at:
                     sweep_at = time.monotonic() + SWEEP_SECONDS

@@ -13,15 +13,16 @@ from leafsignd.keeper.witness.marks import Leased, Marks
 
 
 class Reconcile(Step):
-    """Record this signer's new leases, put back the marks that the witness lacks, and read the rest.
+    """Record this signer's new leases, raise the witness's marks to its own, and read the rest.
 
     Until a key's lease is recorded, it signs nothing: see `Signer.unrecorded`.
     """
 
-    def __init__(self, service: Service) -> None:
-        self._service = service
+    def __init__(self, service: Service, at_opening: Mapping[bytes, int]) -> None:
+        """`at_opening` are the witness's marks when the latest unlock was opened."""
+        self._service, self._at_opening = service, at_opening
         self.leased: dict[bytes, Leased] = {}
-        self.lacking: list[str] = []  # Keys whose marks were put back.
+        self.lacking: list[str] = []  # Keys whose marks were raised with no lease.
         self.overlapping: list[str] = []  # Keys with a lease that the witness refuses.
         self._recording: list[tuple[Signer, list[Span]]] = []
 
@@ -30,15 +31,18 @@ class Reconcile(Step):
         self.leased = leased = stored.genuine(keyring.share_set.keyring)
         self.lacking, self.overlapping, self._recording = [], [], []
         for key in keyring.keys:
-            signer, theirs, top = self._service.signers.get(key.id), leased.get(key.id), key.witnessed
-            if signer and signer.unrecorded:
-                if after := top and marks.with_leases(theirs, top, signer.unrecorded):
-                    leased[key.id] = after
-                    self._recording.append((signer, list(signer.unrecorded)))
-                else:
-                    self.overlapping.append(key.name)
-            elif top and top.mark > (theirs.top.mark if theirs else 0):
-                leased[key.id] = Leased(top)
+            signer, theirs = self._service.signers.get(key.id), leased.get(key.id)
+            leases = list(signer.unrecorded) if signer else []
+            if not leases and key.witnessed_mark <= (theirs.top.mark if theirs else 0):
+                continue
+            after = key.witnessed and marks.with_leases(theirs, key.witnessed, leases)
+            if not after or any(each.start < self._at_opening.get(key.id, 0) for each in leases):
+                self.overlapping.append(key.name)
+                continue
+            leased[key.id] = after
+            if signer and leases:
+                self._recording.append((signer, leases))
+            else:
                 self.lacking.append(key.name)
         if self._recording or self.lacking:
             draft.put(marks.NAME, Marks(tuple(leased.values())))
@@ -54,8 +58,7 @@ class Reconcile(Step):
         risen = [
             replace(key, floor=max(key.floor, theirs.top.mark), witnessed=theirs.top)
             for key in keyring.by_name.values()
-            if (theirs := self.leased.get(key.id))
-            and theirs.top.mark > (key.witnessed.mark if key.witnessed else 0)
+            if (theirs := self.leased.get(key.id)) and theirs.top.mark > key.witnessed_mark
         ]
         if service.ceremonies.current or not risen:
             return

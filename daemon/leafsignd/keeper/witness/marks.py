@@ -15,7 +15,11 @@ MAX_GAPS = 16
 
 @dataclass(frozen=True)
 class Leased:
-    """Every leaf below the mark, but for `gaps`. Two signers' unlocks need not end in the order of their grants."""
+    """No unlock that opens from now on gets a leaf below the mark.
+
+    One that is already open may still have its lease in one of the `gaps`: two signers' unlocks need not end in
+    the order of their grants.
+    """
 
     top: WitnessMark
     gaps: tuple[Span, ...] = ()
@@ -31,11 +35,8 @@ class Marks:
 
 
 def with_leases(before: Leased | None, top: WitnessMark, leases: Sequence[Span]) -> Leased | None:
-    """None if a lease has leaves that were leased before, or lies beyond `top`.
-
-    With nothing known `before`, every leaf below the first lease may have been used.
-    """
-    mark, gaps = (before.top.mark, before.gaps) if before else (min(each.start for each in leases), ())
+    """None if a lease has leaves that were leased before, or lies beyond `top`."""
+    mark, gaps = (before.top.mark, before.gaps) if before else (0, ())
     free = [*gaps, Span(mark, max(mark, top.mark))]
     for lease in leases:
         around = next((each for each in free if each.start <= lease.start and lease.end <= each.end), None)

@@ -12,15 +12,15 @@ from concurrent.futures import Executor
 from typing import TypeVar
 
 from leafsign_core import audit, codec
-from leafsign_core.errors import LeafsignError, Locked
+from leafsign_core.errors import DaemonError, LeafsignError, Locked
 from leafsign_core.health import witness_unavailable
 from leafsignd.config import WitnessSettings
 from leafsignd.keeper.service import Service
 from leafsignd.keeper.witness import runs
 from leafsignd.keeper.witness.answers import Owner
 from leafsignd.keeper.witness.chain import Chain, Ousted, Waiting
-from leafsignd.keeper.witness.draft import Step
-from leafsignd.keeper.witness.etcd import Etcd, NoAnswer, Outcome, Put, Transaction
+from leafsignd.keeper.witness.draft import ENOUGH_KEYS, Step
+from leafsignd.keeper.witness.etcd import Etcd, NoAnswer, NoLease, Outcome, Put, Transaction
 from leafsignd.keeper.witness.runs import Anchor, Held, Run, Shelf, Sign
 from leafsignd.logs import logger, unexpected
 
@@ -47,9 +47,10 @@ class Member:
 
     def problem(self) -> str | None:
         """Why the witness counts as unavailable."""
-        since = self._asking_since
-        is_silent = since is not None and time.monotonic() - since >= self._patience
-        return (self._cause or "no answer in time") if is_silent else None
+        return (self._cause or "no answer in time") if self._silence() >= self._patience else None
+
+    def _silence(self) -> float:
+        return 0 if self._asking_since is None else time.monotonic() - self._asking_since
 
     async def do(self, step: Step) -> None:
         """Returns once a transaction with this step has happened."""
@@ -61,6 +62,10 @@ class Member:
             async with asyncio.timeout(self._patience):
                 await future
         except TimeoutError:
+            if not self._cause and self._silence() < self._settings.timeout_seconds:
+                raise DaemonError(
+                    "other signers kept changing this caller's quota or request", "try again", code="busy"
+                ) from None
             raise witness_unavailable(self._cause or "no answer in time") from None
 
     async def keep_going(self) -> None:
@@ -71,7 +76,7 @@ class Member:
                 await self._rest()
             except NoAnswer as error:
                 self._cause = str(error)
-                if self._chain and "lease not found" in self._cause:
+                if self._chain and isinstance(error, NoLease):
                     self._chain.shelf = Shelf(self._chain.shelf.number)
                 await asyncio.sleep(RETRY_SECONDS)
             except Ousted as ousted:
@@ -88,7 +93,8 @@ class Member:
         now = self._service.clock()
         if self._service.signers and not chain.shelf.is_open(now, self._settings.max_answer_bytes):
             shelf = chain.shelf.next(now)
-            await self._call(self._etcd.renew_lease, shelf.lease(chain.ring), runs.RING_SECONDS)
+            oldest, seconds = shelf.lease(chain.owner, runs.SHELVES), runs.SHELVES * runs.SHELF_SECONDS
+            await self._call(self._etcd.replace_lease, oldest, shelf.lease(chain.owner), seconds)
             chain.shelf = shelf
         self._asking_since, self._cause = None, ""
         if self._settings.compact and chain.revision >= self._compacted + 2 * REVISIONS:
@@ -96,7 +102,9 @@ class Member:
             await self._call(self._etcd.compact, self._compacted)
 
     async def _rest(self) -> None:
-        if not self._waiting or not self._chain:
+        for _ in range(2):  # Those whose claims were confirmed sign, and then share the next transaction.
+            await asyncio.sleep(0)
+        if not self._chain or self._chain.is_idle:
             self._woken.clear()
             timer = asyncio.get_running_loop().call_later(HEARTBEAT_SECONDS, self._woken.set)
             await self._woken.wait()
@@ -113,9 +121,8 @@ class Member:
         if last:
             self._seek(last.sign.audit.head)
         name, run = f"{folder}{number}", Run(0, b"", self._sign(), last.shelf if last else Shelf())
-        puts: dict[str, Put | None] = dict.fromkeys(
-            f"{folder}{old}" for old in [*earlier][: 1 - runs.KEPT][:64]
-        )
+        too_old = [*earlier][: 1 - runs.KEPT]
+        puts: dict[str, Put | None] = {f"{folder}{old}": None for old in too_old[:ENOUGH_KEYS]}
         if self._ousted and self._ousted[0].was_set_back:  # No snapshot of that run may find its record.
             puts[self._ousted[1].name] = Put(codec.encode(self._ousted[1].run.stopped()))
         outcome = await send(Transaction(revisions={name: 0}, puts={**puts, name: Put(codec.encode(run))}))
@@ -156,6 +163,7 @@ class Member:
             self._cause = str(ousted)
             return
         self._ousted, error = (ousted, chain), Locked(str(ousted), _OUSTED_HINT)
+        self._service.witness_id = self._service.run_id = b""  # No unlock opens until it has joined again.
         self._service.fail(error)
         chain.abandon(error)
 

@@ -9,9 +9,8 @@ from leafsignd.keeper.witness.draft import decoded
 from leafsignd.keeper.witness.etcd import Entry
 
 KEPT = 16  # Of each signer's runs.
-# Answers lie on a ring of shelves. The oldest is cleared when the newest is full, or this old.
+# Answers lie on shelves. When the newest is full, or this old, another is begun and the oldest is cleared.
 SHELVES, SHELF_SECONDS = 8, 3 * 3600 + 1800
-RING_SECONDS = SHELVES * SHELF_SECONDS
 
 
 @dataclass(frozen=True)
@@ -45,10 +44,9 @@ class Shelf:
     def next(self, now: float) -> "Shelf":
         return Shelf(self.number + 1, 0, int(now))
 
-    def lease(self, ring: bytes) -> int:
-        """The number of the etcd lease that it is. Each signer of each keyring has a `ring` of its own."""
-        name = ring + bytes([self.number % SHELVES])
-        return int.from_bytes(hashlib.sha256(name).digest()[:8]) >> 1 | 1
+    def lease(self, owner: bytes, back: int = 0) -> int:
+        """The number of the etcd lease that it is, or that an earlier shelf was. None is used twice."""
+        return int.from_bytes(hashlib.sha256(b"%b %d" % (owner, self.number - back)).digest()[:8]) >> 1 | 1
 
 
 @dataclass(frozen=True)

@@ -39,8 +39,10 @@ class WitnessedSigning:
         self._service, self._fleet, self._hashers, self._search = service, fleet, hashers, search
         self._member = fleet.member
 
-    async def knows(self, caller: Caller, request_id: str, index: int) -> bool:
+    async def knows(self, caller: Caller, request_id: str | None, index: int) -> bool:
         """Whether any signer has begun this message. If the witness cannot say, none has."""
+        if request_id is None or self._service.failure:
+            return False
         lookup = Lookup(block_name(caller, request_id, index), index)
         with contextlib.suppress(LeafsignError):
             await self._member.do(lookup)
@@ -50,73 +52,62 @@ class WitnessedSigning:
     async def start(self, order: Order, index: int, messages: Sequence[Message], busy: bool) -> list[Piece]:
         """For the first so many messages, and at least one."""
         values, pieces = [each.to_be_signed for each in messages], []
-        claim = await self._claim(
-            order, index, values, partial(self._service.reserve, order, busy=busy), True
-        )
+        claim = await self._claim(order, index, values, partial(self._service.reserve, order, busy=busy))
         for claimed in claim.claimed:
-            own = messages[claimed.part.first - index : claimed.part.end - index]
-            sign = partial(claimed.leaves.sign, [each.to_be_signed for each in own])
-            pieces.append(self._piece(order, claimed, own, sign))
+            own = slice(claimed.part.first - index, claimed.part.end - index)
+            pieces.append(
+                self._piece(order, claimed, messages[own], partial(claimed.leaves.sign, values[own]))
+            )
         return pieces or await self._fetch(order, index, messages, claim.found, whole=True)
 
-    async def hold(self, order: Order, most: int, busy: bool) -> Leaves | LeafsignError:
+    async def hold(self, order: Order, most: int, busy: bool) -> Leaves | None:
         """A leaf for a large message, to be claimed when that is hashed. Another signer's answer needs none."""
         while True:
             try:
-                return self._service.reserve(order, most, busy=busy)
+                leaves = self._service.reserve(order, most, busy=busy)
+                leaves.is_held = True
+                return leaves
             except (NotReady, Unrecorded) as hindrance:
                 await self._clear(hindrance)
-            except (Locked, NotAllowed, KeyExhausted) as refusal:
-                if not order.request_id:
-                    raise
-                return refusal
+            except (Locked, NotAllowed, KeyExhausted):
+                if await self.knows(order.caller, order.request_id, order.index or 0):
+                    return None
+                raise
 
-    async def finish(self, order: Order, message: Message, Q: bytes, leaf: Leaves | LeafsignError) -> Piece:
-        """A large message, which was hashed for this leaf. In its place is the reason why there is none."""
+    async def finish(self, order: Order, message: Message, Q: bytes, held: Leaves | None) -> Piece:
+        """A large message, which was hashed for the leaf that was held."""
 
         def take(most: int) -> Leaves:
-            if isinstance(leaf, LeafsignError):
-                raise leaf
-            leaf.require_unclaimed()
-            return leaf
+            if held is None:
+                raise DaemonError("this request's first answer is gone", "send it again", code="busy")
+            return held
 
-        index = order.index or 0
-        try:
-            claim = await self._claim(order, index, [Q], take, False)
-        finally:
-            if isinstance(leaf, Leaves):
-                leaf.give_back()
-        if claim.claimed:
-            return self._piece(
-                order, claim.claimed[0], [message], lambda: [claim.claimed[0].leaves.sign_hash(Q)]
-            )
+        claim = await self._claim(order, index := order.index or 0, [Q], take)
+        if held and claim.claimed:
+            return self._piece(order, claim.claimed[0], [message], lambda: [held.sign_hash(Q)])
         return (await self._fetch(order, index, [message], claim.found, whole=False))[0]
 
     async def _claim(
-        self,
-        order: Order,
-        index: int,
-        values: Sequence[bytes],
-        take: Callable[[int], Leaves],
-        gives_back: bool,
+        self, order: Order, index: int, values: Sequence[bytes], take: Callable[[int], Leaves]
     ) -> Claim:
         """One that has leaves, or has found the first message's answer."""
+        service = self._service
         overdue: list[Owner] = []
         since: dict[Part, float] = {}
         while True:
-            if self._service.failure:  # Perhaps a clone, whose log must not get even its twin's signatures.
-                self._service.allowance(order.key, order.caller)
-            claim = Claim(
-                self._service, order, index, values, take, gives_back, [self._member.owner, *overdue]
-            )
+            if service.failure:  # Perhaps a clone, whose log must not get even its twin's signatures.
+                raise service.why_not(service.stored.require().by_id[order.key_id])
+            claim = Claim(service, order, index, values, take, [self._member.owner, *overdue])
             await self._member.do(claim)
             part = claim.found and claim.found.at(index)
             if claim.claimed or (part and part.lasts):
                 return claim
             if part:
                 waited = time.monotonic() - since.setdefault(part, time.monotonic())
-                overdue += [part.owner] * (waited >= TAKE_OVER_SECONDS)
-                await asyncio.sleep(min(0.2, waited / 2))
+                if waited >= TAKE_OVER_SECONDS:
+                    overdue.append(part.owner)
+                else:
+                    await asyncio.sleep(min(0.2, waited / 2))
             elif isinstance(claim.refusal, NotReady | Unrecorded):
                 await self._clear(claim.refusal)
             elif claim.refusal:
@@ -139,7 +130,8 @@ class WitnessedSigning:
         self, order: Order, claimed: Claimed, messages: Sequence[Message], sign: Callable[[], list[bytes]]
     ) -> list[bytes]:
         """Before the record, so that no log gets a signature that is not the request's one answer."""
-        signatures = await asyncio.get_running_loop().run_in_executor(self._hashers, sign)
+        loop = asyncio.get_running_loop()  # One signature is quicker here than on a thread.
+        signatures = await loop.run_in_executor(self._hashers, sign) if len(messages) > 1 else sign()
         if order.request_id:
             await self._member.do(store := Store(order, claimed, messages, signatures))
             if store.refusal:
