@@ -1,4 +1,4 @@
-"""An emulated machine with a TPM and no network. Its folder /outside is a folder of this machine."""
+"""An emulated machine, by default with a TPM and no network. Its folder /outside is a folder of this machine."""
 
 import json
 import shutil
@@ -7,6 +7,7 @@ import subprocess
 import time
 from pathlib import Path
 
+from support.outside import tool
 from support.site import wait_until
 
 # Program -> the Debian package that has it.
@@ -18,6 +19,8 @@ TOOLS = {
     "swtpm": "swtpm",
 }
 BOOT_SECONDS, COMMAND_SECONDS = 240, 600
+# Where a guest with a `port` finds it, and the guest's own address.
+FORWARDED, ADDRESS = "10.0.2.100", "10.0.2.15/24"
 
 
 def require_tools():
@@ -26,10 +29,14 @@ def require_tools():
 
 
 class Guest:
-    """`image` is never written to. The guest's disk and TPM are kept in `folder` from one boot to the next."""
+    """`image` is never written to. The guest's disk and TPM are kept in `folder` from one boot to the next.
 
-    def __init__(self, image, folder):
+    With a `port` of this machine's loopback, it has a network on which it reaches that port and nothing else.
+    """
+
+    def __init__(self, image, folder, *, tpm=True, port=None):
         self._image, self._folder, self._processes = image, folder, []
+        self._has_tpm, self._port = tpm, port
         self.outside = folder / "outside"
         self.outside.mkdir()
         (folder / "tpm").mkdir()
@@ -48,18 +55,53 @@ class Guest:
             self._boot()
         self.run("systemctl is-system-running --wait", status=None)
 
+    def save(self):
+        """Takes a snapshot of memory and disk, and stops. It needs a guest with no TPM, and /outside unmounted."""
+        with socket.socket(socket.AF_UNIX) as monitor:
+            monitor.settimeout(COMMAND_SECONDS)
+            monitor.connect(str(self._folder / "monitor.sock"))
+            with monitor.makefile("rw") as line:
+                replies = (each for each in map(json.loads, line) if each.keys() & {"return", "error"})
+                savevm = {"execute": "human-monitor-command", "arguments": {"command-line": "savevm saved"}}
+                for command in ({"execute": "qmp_capabilities"}, {"execute": "stop"}, savevm):
+                    print(json.dumps(command), file=line, flush=True)
+                    assert (reply := next(replies)) in ({"return": {}}, {"return": ""}), reply
+                print(json.dumps({"execute": "quit"}), file=line, flush=True)
+                assert self._processes.pop().wait(COMMAND_SECONDS) == 0
+
+    def copy(self, folder):
+        """Another guest with this one's snapshot, to be resumed."""
+        other = Guest(self._image, folder, tpm=False, port=self._port)
+        shutil.copy(self._folder / "disk", folder / "disk")
+        return other
+
+    def resume(self):
+        self._emulate("-loadvm", "saved")
+        self.run("true")
+
     def _boot(self):
+        self._emulate(greeting=["ready"])
+
+    def _emulate(self, *options, greeting=None):
         for name in ("tpm.sock", "console.sock"):
             (self._folder / name).unlink(missing_ok=True)
-        self._start("swtpm socket --tpm2 --tpmstate dir=tpm --ctrl type=unixio,path=tpm.sock", "tpm.sock")
+        tpm, network = "", "none"
+        if self._has_tpm:
+            self._start("swtpm socket --tpm2 --tpmstate dir=tpm --ctrl type=unixio,path=tpm.sock", "tpm.sock")
+            tpm = "-chardev socket,id=tpm,path=tpm.sock -tpmdev emulator,id=tpm,chardev=tpm -device tpm-tis,tpmdev=tpm"
+        if self._port:
+            relay = (
+                f"tcp:{FORWARDED}:{self._port}-cmd:{tool('socat')} -lf/dev/null - TCP:127.0.0.1:{self._port}"
+            )
+            network = f"user,model=virtio-net-pci,restrict=on,ipv6=off,guestfwd={relay}"
         self._start(
-            """qemu-system-x86_64 -accel tcg -cpu Nehalem -smp 2 -m 2048 -nic none -display none -vga none
+            f"""qemu-system-x86_64 -accel tcg -cpu Nehalem -smp 2 -m 2048 -display none -vga none
             -drive file=disk,if=virtio -device virtio-rng-pci -serial file:kernel.log
-            -virtfs local,path=outside,mount_tag=outside,security_model=none
-            -chardev socket,id=tpm,path=tpm.sock -tpmdev emulator,id=tpm,chardev=tpm -device tpm-tis,tpmdev=tpm
-            -chardev socket,id=console,path=console.sock,server=on
+            -virtfs local,path=outside,mount_tag=outside,security_model=none {tpm}
+            -chardev socket,id=console,path=console.sock,server=on -qmp unix:monitor.sock,server=on,wait=off
             -device virtio-serial -device virtserialport,chardev=console,name=console""",
             "console.sock",
+            *("-nic", network, *options),
             *("-kernel", self._image / "vmlinuz", "-initrd", self._image / "initrd.img"),
             *("-append", "root=/dev/vda rw console=ttyS0 quiet cryptomgr.notests"),
         )
@@ -67,7 +109,7 @@ class Guest:
             console.settimeout(BOOT_SECONDS)
             wait_until(lambda: console.connect_ex(str(self._folder / "console.sock")) == 0)
             self._console = console.makefile("rw")
-            assert self._hear() == ["ready"]
+            assert not greeting or self._hear() == greeting
             console.settimeout(COMMAND_SECONDS)
 
     def cut_power(self):
@@ -77,15 +119,14 @@ class Guest:
         while self._processes:
             self._processes.pop().wait()
 
-    def run(self, script, user="root", status=0, seconds=COMMAND_SECONDS - 30):
+    def run(self, script, user="root", status=0, seconds=COMMAND_SECONDS - 30, shown=True):
         """Runs it in a new login of `user`, checks its exit status (None: any), and returns all that it printed."""
         login = ["runuser", "--login", user, "--command", f"set -e\n{script}"]
         print(json.dumps(["timeout", str(seconds), *login]), file=self._console, flush=True)
         began = time.monotonic()
         ended, said = self._hear()
-        print(
-            f"\n{user}$ {script.strip()}\n{said}[exit {ended}, {time.monotonic() - began:.0f} s]", flush=True
-        )
+        ending = f"[exit {ended}, {time.monotonic() - began:.0f} s]"
+        print(f"\n{user}$ {script.strip()}\n{said if shown else ''}{ending}", flush=True)
         assert status in (None, ended) and "Traceback" not in said, (script, ended, said)
         return said
 
