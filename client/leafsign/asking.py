@@ -57,7 +57,7 @@ class Asking(NamedTuple):
                     raise
             except DaemonError as error:
                 broke = broke or error.code == "connection-broke"
-                if error.code not in ("connection-broke", "no-daemon", "busy"):
+                if error.code not in ("connection-broke", "no-daemon", "busy", "witness-unavailable"):
                     raise
                 if time.monotonic() < deadline:
                     self.on_wait(error)

@@ -2,7 +2,6 @@
 
 import base64
 import json
-import os
 import subprocess
 import sys
 from collections import Counter
@@ -16,9 +15,7 @@ from support.outside import ROOT
 
 def trials(first, count, *endpoint):
     command = [sys.executable, "-m", "support.cloning", str(first), str(count), *endpoint]
-    done = subprocess.run(
-        command, capture_output=True, text=True, env={**os.environ, "PYTHONPATH": ROOT / "tests"}
-    )
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT / "tests")
     assert (done.returncode, done.stderr) == (0, "")
     found = [json.loads(line) for line in done.stdout.splitlines()]
     assert len(found) == count

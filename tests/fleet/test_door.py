@@ -1,15 +1,18 @@
 """The shipped HAProxy configuration in front of one signer, with curl and the Python client."""
 
+import contextlib
 import io
 import json
 import os
 import re
+import socket
+import ssl
 import subprocess
 
 import pytest
 
 import leafsign
-from leafsign.cli.demo_door import Authority
+from leafsign.cli.demo_door import HOST, Authority
 from support.command import BIN
 from support.command import leafsign as command
 from support.door import PROXIES, PROXY_USER, Door
@@ -93,6 +96,18 @@ def test_each_client_has_its_own_quota_and_request_ids(door):
     assert refusal.value.code == "over-quota"
     assert bob.sign(b"one", "rationed", request_id="job") != first
     assert ana.sign(b"one", "rationed", request_id="job") == first
+
+
+def test_one_clients_stalled_uploads_leave_room_for_the_others(signer, door):
+    context = ssl.create_default_context(cafile=door.ca)
+    context.load_cert_chain(door.certificate("stalled"))
+    with contextlib.ExitStack() as stack:
+        for _ in range(260):
+            plain = socket.create_connection((HOST, door.port))
+            held = stack.enter_context(context.wrap_socket(plain, server_hostname=HOST))
+            held.sendall(b"POST /v1/keys/default/sign HTTP/1.1\r\nHost: x\r\nContent-Length: 9\r\n\r\n")
+        assert door.curl("/v1/status", "-m", "20", certificate=door.certificate("build"))[0] == 200
+        assert door.curl("/v1/status", certificate=door.certificate("stalled")) == (503, "busy")
 
 
 def test_only_the_signing_sockets_routes_pass(signer, door):

@@ -58,11 +58,11 @@ def test_without_a_quorum_signing_is_refused_and_then_resumes_with_the_lease_int
             site.unlock()
         assert site.key()["next_leaf"] == floor
 
-        etcd.start(leader, other)
-        wait_until(lambda: health(site) is True)
+        etcd.start(leader, other, wait=False)
+        waited = site.client.sign(b"b", request_id="b", wait=120)
+        assert health(site) is True
         # Only the claim that was under way can be lost: the last node may have kept it for the new leader.
-        assert left - site.key()["lease_remaining"] in (0, 1)
-        assert number(post(site, b"b", "b")) - number(first) in (1, 2)
+        assert left - site.key()["lease_remaining"] == hss.Signature.parse(waited).number - number(first) <= 2
         assert len(site.records("signature")) == 2 and not site.records("lock")
 
 
