@@ -15,6 +15,7 @@ from leafsign_core import codec
 from leafsign_core.errors import DaemonError, LeafsignError
 from leafsign_core.lms import hss
 from leafsignd.keeper.witness.marks import Marks
+from leafsignd.keeper.witness.runs import Run
 from support.etcd import Etcd
 from support.fleet import Fleet, post
 from support.patched import patched
@@ -172,6 +173,18 @@ def test_another_cluster_with_the_same_data_is_not_the_witness(own_fleet):
     os.kill(keeper, signal.SIGCONT)
     answer = post(site, b"b")
     assert answer.code == "locked" and "another etcd cluster" in answer.detail
+
+
+def test_ousted_signer_counts_as_having_no_witness_until_it_has_joined_again(line, fleet):
+    """So no unlock opens, whose trees would be named for the run that its twin goes on with."""
+    ((name, value),) = fleet.contents("/runs/").items()
+    line.fate = lambda request: "lose-request" if b"range_end" in request else "pass"
+    fleet.etcd.put(name, codec.encode(replace(codec.decode(Run, value), count=1 << 20)))
+    wait_until(lambda: "another copy" in (line.site.status()["problem"] or ""))
+    assert line.site.status()["witness"]["cluster"] is None
+    line.fate = lambda request: "pass"
+    line.site.unlock()
+    assert number(post(line.site, b"a")) == 32
 
 
 def test_whoever_writes_to_etcd_cannot_use_a_key_up(fleet):

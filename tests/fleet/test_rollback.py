@@ -1,5 +1,6 @@
 """Every disk and every token, put back together to an earlier day."""
 
+import base64
 import contextlib
 import shutil
 
@@ -71,6 +72,22 @@ def test_lease_that_the_witness_has_seen_before_never_signs(fleet):
     assert answer.code == "locked" and "tokens were rolled back" in answer.detail
     second.unlock()
     assert Checker().add(first.client.public_key(), b"b", second.client.sign(b"b")) == [2, 0]
+
+
+def test_unrecorded_lease_signs_nothing_that_a_rollback_would_forget(fleet):
+    """Only the transactions that would record a lease are lost."""
+    line = fleet.line()
+    site = fleet.add(witness=fleet.etcd.table([line.endpoint], timeout_seconds=1))
+    site.unlock()
+    assert top_leaf(site) == 0
+    site.run("lock")
+    assert site.ceremony(Proposal("unlock"), 0).state == "open"
+    marks = base64.b64encode(f"/leafsign/1/{fleet.keyring}/marks".encode())
+    line.fate = lambda request: "lose-request" if marks in request else "pass"
+    site.run("join", *site.tokens(1))
+    assert post(site, b"b").status == 503
+    line.fate = lambda request: "pass"
+    assert Checker().add(site.client.public_key(), b"b", site.client.sign(b"b", wait=60))[0] == 1
 
 
 def test_adoption_covers_the_keys_that_it_does_not_unlock(fleet):
