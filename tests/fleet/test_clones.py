@@ -43,7 +43,8 @@ def test_of_two_copies_of_a_keeper_one_signs_and_the_other_locks(shared_etcd, fi
         winner, loser = sorted(trial["copies"], key=lambda copy: copy["problem"])
         assert winner["problem"] == "" and "another copy of this signer" in loser["problem"], trial["seed"]
 
-        # Not even in memory did a leaf sign two things. A leaf in both logs was claimed before they parted.
+        # Not even in memory did a leaf sign unclaimed, or twice. One in both logs was claimed before they parted.
+        assert not winner["unclaimed"] and not loser["unclaimed"], trial["seed"]
         signed = {}
         for I, q, what in (*winner["computed"], *loser["computed"]):
             assert signed.setdefault((I, q), what) == what, trial["seed"]

@@ -1,8 +1,8 @@
 """Every disk and every token, put back together to an earlier day."""
 
-import base64
 import contextlib
 import shutil
+from dataclasses import replace
 
 import pytest
 from hypothesis import given
@@ -12,10 +12,15 @@ from leafsign_core.errors import Locked
 from leafsign_core.keyring import Span
 from leafsign_core.terms import Proposal
 from leafsign_core.witness import WitnessMark
+from leafsignd.config import WitnessSettings
+from leafsignd.keeper.service import Unrecorded
+from leafsignd.keeper.signer import Fault
 from leafsignd.keeper.witness.marks import MAX_GAPS, with_leases
 from support.checker import Checker, Reuse
 from support.fleet import post
+from support.quick import quick_crypto
 from support.site import Rack, wait_until
+from support.world import World
 
 
 def copy_of_everything(*sites):
@@ -74,20 +79,16 @@ def test_lease_that_the_witness_has_seen_before_never_signs(fleet):
     assert Checker().add(first.client.public_key(), b"b", second.client.sign(b"b")) == [2, 0]
 
 
-def test_unrecorded_lease_signs_nothing_that_a_rollback_would_forget(fleet):
-    """Only the transactions that would record a lease are lost."""
-    line = fleet.line()
-    site = fleet.add(witness=fleet.etcd.table([line.endpoint], timeout_seconds=1))
-    site.unlock()
-    assert top_leaf(site) == 0
-    site.run("lock")
-    assert site.ceremony(Proposal("unlock"), 0).state == "open"
-    marks = base64.b64encode(f"/leafsign/1/{fleet.keyring}/marks".encode())
-    line.fate = lambda request: "lose-request" if marks in request else "pass"
-    site.run("join", *site.tokens(1))
-    assert post(site, b"b").status == 503
-    line.fate = lambda request: "pass"
-    assert Checker().add(site.client.public_key(), b"b", site.client.sign(b"b", wait=60))[0] == 1
+def test_unrecorded_lease_gives_no_leaf_that_a_rollback_would_forget():
+    with quick_crypto():
+        signer = World().init().signer
+        signer.service.config = replace(signer.service.config, witness=WitnessSettings(()))
+        signer.service.witness_id = bytes(range(8))
+        signer.unlock(signer.world.tokens)
+    with pytest.raises(Unrecorded):
+        signer.service.reserve(signer.order(), 1)
+    with pytest.raises(Fault, match="behind the witness's back"):
+        signer.service.take(signer.order(), 1)
 
 
 def test_adoption_covers_the_keys_that_it_does_not_unlock(fleet):

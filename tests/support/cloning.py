@@ -68,7 +68,7 @@ class Trial:
         self.loss = self.choices.choice([0, 0, 0.15])
         self.role, self.fork_at, self.line = "", None, random.Random(seed)
         self.entropy, self.draws = os.urandom(16), Counter()
-        self.computed, self.given = [], []
+        self.computed, self.given, self.own, self.unclaimed = [], [], set(), []
         self.claiming, self.confirmed = [], []  # The second: the claims that etcd answered before the fork.
 
     def draw(self, size):
@@ -82,6 +82,7 @@ class Trial:
             self.computed += [
                 (tree.I.hex(), q, (C + Q).hex()) for q, C, Q in zip(itertools.count(first), Cs, Qs)
             ]
+            self.unclaimed += [q for q in range(first, first + len(Qs)) if (tree.I.hex(), q) not in self.own]
             return real(tree, first, Cs, Qs)
 
         def transact(client, asked, real=etcd.Etcd.transact):
@@ -92,13 +93,15 @@ class Trial:
                 raise etcd.NoAnswer("lost")
             return outcome
 
-        def claim(leaves, values, real=Leaves.claim):
+        def claim(leaves, values, real=Leaves._claims):
             self.claiming += [(leaves.I.hex(), leaves.first + at) for at in range(leaves.count)]
             return real(leaves, values)
 
         def transaction(client, body, real=etcd3gw.Etcd3Client.transaction):
             answer, claiming, self.claiming = real(client, body), self.claiming, []
-            self.confirmed += claiming * (not self.role and "succeeded" in answer)
+            if "succeeded" in answer:
+                self.own.update(claiming)
+                self.confirmed += [] if self.role else claiming
             return answer
 
         return [
@@ -106,7 +109,7 @@ class Trial:
             mock.patch.object(Secret, "random", lambda size: Secret.of(self.draw(size))),
             mock.patch.object(Tree, "sign_many", sign_many),
             mock.patch.object(etcd.Etcd, "transact", transact),
-            mock.patch.object(Leaves, "claim", claim),
+            mock.patch.object(Leaves, "_claims", claim),
             mock.patch.object(etcd3gw.Etcd3Client, "transaction", transaction),
             mock.patch.object(member, "RETRY_SECONDS", 0),
         ]
@@ -163,7 +166,12 @@ class Trial:
         if not service.signers:
             await self.unlock()
             await self.round(-1, self.role)
-        return {**result, "given": self.given, "public_key": self.signer.key().public_key.hex()}
+        return {
+            **result,
+            "unclaimed": self.unclaimed,
+            "given": self.given,
+            "public_key": self.signer.key().public_key.hex(),
+        }
 
     async def unlock(self):
         if self.fleet:
