@@ -31,6 +31,7 @@ TESTS = {
     "pyserial": ["tokens/test_port_errors.py"],
     "rich": ["daemon/test_batch_command.py::test_terminal_gets_a_bar_and_names_stay_plain_text"],
     "tpm2-pytss": ["tpm/test_shared_tpm.py::test_tpm_that_goes_away_is_refused_until_it_is_back"],
+    "urllib3": ["fleet/test_failures.py::test_leaf_whose_claim_got_no_answer_never_signs"],
 }
 
 

@@ -1,7 +1,8 @@
-"""`make bench`: one table. Each round measures leafsign and its peers in turn; the table shows medians."""
+"""`make bench`: Each round measures leafsign and its peers in turn; the tables show medians."""
 
 import argparse
 import contextlib
+import shutil
 import statistics
 import sys
 import tempfile
@@ -11,6 +12,7 @@ from pathlib import Path
 import long_log
 import measure
 import peers
+import witness
 
 from leafsign.cli.output import note, say_table
 from leafsign_core.lms import kernel
@@ -194,6 +196,10 @@ def main() -> None:
         f"{processor}; {measure.CORES} cores; kernel {kernel.active().name}; Python {sys.version.split()[0]}"
     )
     say_table(("WORK", "LEAFSIGN", "HASH-SIGS", "PYHSSLMS", "RATIO", "TARGET"), table(f))
+    if shutil.which("etcd"):
+        witness.report(options.rounds)
+    else:
+        note("etcd is not installed, so signing with a witness was not measured")
 
 
 if __name__ == "__main__":

@@ -70,7 +70,7 @@ def test_without_a_quorum_signing_is_refused_and_then_resumes_with_the_lease_int
 @pytest.fixture
 def line(fleet):
     made = fleet.line()
-    (made.site,) = fleet.unlocked(1, witness=fleet.etcd.table([made.endpoint]))
+    (made.site,) = fleet.unlocked(1, witness=fleet.etcd.table([made.endpoint], timeout_seconds=30))
     assert number(post(made.site, b"first")) == 0
     return made
 

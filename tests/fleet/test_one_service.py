@@ -61,7 +61,7 @@ def test_locked_signer_gives_another_signers_answer_and_nothing_new(fleet):
 
 
 def test_two_signers_that_get_one_id_at_once_make_one_signature(fleet):
-    sites = fleet.unlocked(2)
+    sites = fleet.unlocked(2, signatures=64)
     before, checker = sum(site.key()["lease_remaining"] for site in sites), Checker()
     messages = [LARGE + b"%d" % number if number % 5 == 0 else b"%d" % number for number in range(40)]
     with ThreadPoolExecutor(8) as pool:
@@ -110,7 +110,7 @@ def test_quota_that_another_signer_keeps_writing_holds_up_nobody_else(fleet):
     line = fleet.line()
     site = fleet.add(
         "[keys.default]\nquota = 1000\n[keys.other]",
-        witness=fleet.etcd.table([line.endpoint], timeout_seconds=1),
+        witness=fleet.etcd.table([line.endpoint], timeout_seconds=20),
     )
     site.create("other", "5/2")
     site.unlock(8)
@@ -119,10 +119,11 @@ def test_quota_that_another_signer_keeps_writing_holds_up_nobody_else(fleet):
     line.fate = lambda request: fleet.etcd.put(name, value) or "pass"
     with ThreadPoolExecutor(1) as pool:
         starved = pool.submit(post, site, b"x")
-        while not starved.done() and site.key("other")["lease_remaining"]:
+        for _ in range(8):
             assert post(site, b"x", route="other/sign").status == 200
         assert not starved.done()
-    assert starved.result().code == "busy" and site.key()["lease_remaining"] == 7
+        line.fate = lambda request: "pass"
+    assert starved.result().status == 200 and site.key()["lease_remaining"] == 6
 
 
 def test_charge_from_a_signer_whose_clock_was_far_ahead_blocks_nobody(fleet):

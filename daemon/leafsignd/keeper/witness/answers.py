@@ -1,7 +1,6 @@
 """What the witness keeps for a request id: who is signing each message, and then the signature. No I/O."""
 
 import hashlib
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -101,4 +100,5 @@ def _subject(order: Order, message: Message) -> bytes:
 
 
 def _digest(words: Sequence[object]) -> bytes:
-    return hashlib.sha256(json.dumps(words).encode()).digest()[:_SUBJECT]
+    """No word has a NUL in it."""
+    return hashlib.sha256("\0".join(map(str, words)).encode(errors="surrogateescape")).digest()[:_SUBJECT]

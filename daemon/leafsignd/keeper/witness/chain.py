@@ -79,9 +79,7 @@ class Chain:
             return await self._fence(self._sent)
         draft = Draft(self._known, self.shelf.lease(self.owner))
         planned = self._plan(draft, self._apart.popleft() if self._apart else self._waiting)
-        self._sent = sent = _Sent(
-            [*planned], draft, self.run.after(draft.digest.digest(), sign(), self.shelf)
-        )
+        self._sent = sent = _Sent([*planned], draft, self.run.after(draft.seal(), sign(), self.shelf))
         outcome = await self._replace(sent.run, draft.transaction)
         if outcome.succeeded:
             self._happened(sent, outcome.found)

@@ -104,13 +104,14 @@ class Claim(Step):
         leaves = self._claim_within_quota(draft, self._values[done : done + most])
         self.claimed.append(Claimed(leaves, part := Part(index, leaves.count, self._owners[0])))
         if order.request_id:
-            draft.put(name, block.begun(part), expires=True)
+            draft.shelve(name, block.begun(part))
         return leaves.count
 
     def _claim_within_quota(self, draft: Draft, values: Sequence[bytes]) -> Leaves:
         order, now = self._order, self._service.clock()
         rules, usage = self._service.config.policy.require(order.key, order.caller), Usage()
-        if rules.quota and (shared := draft.get(quota_name(order.caller, order.key_id), SharedUsage)):
+        name = quota_name(order.caller, order.key_id)
+        if rules.quota and (shared := draft.get(name, SharedUsage)):
             usage = Usage(shared.milliseconds, shared.counts)
             usage.forget_after(now + rules.quota_seconds)  # From a signer whose clock was wrong.
         leaves = self._take(usage.allowance(order.key, order.caller, rules, now, len(values)))
@@ -118,7 +119,7 @@ class Claim(Step):
         if rules.quota:
             usage.charge(rules, now, leaves.count, QUOTA_PARTS)
             shared = SharedUsage(int(now) + rules.quota_seconds + 1, *usage.columns())
-            draft.put(quota_name(order.caller, order.key_id), shared)
+            draft.put(name, shared)
         return leaves
 
 
@@ -150,7 +151,7 @@ class Store(Step):
         else:
             self.refusal = None
             answered = block.answered(part, order, self._messages, self._signatures, leaves.shared_size)
-            draft.put(name, answered, expires=True)
+            draft.shelve(name, answered)
 
 
 class Lookup(Step):

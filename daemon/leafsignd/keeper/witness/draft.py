@@ -31,7 +31,7 @@ class Draft:
     def __init__(self, known: Mapping[str, Entry], shelf: int) -> None:
         self._known, self._shelf = known, shelf
         self.transaction = Transaction()
-        self.digest = hashlib.sha256()  # Of every claim and write.
+        self._digest = hashlib.sha256()
         self.read: list[str] = []
         self._written: dict[str, object] = {}
         self._size = 0
@@ -56,15 +56,26 @@ class Draft:
         self.read.append(name)
         return cast(T | None, self._written[name]) if name in self._written else decoded(kind, entry.value)
 
-    def put(self, name: str, record: object, *, expires: bool = False) -> None:
-        """To put None is to delete."""
-        value, self._written[name] = b"" if record is None else codec.encode(record), record
-        self.transaction.puts[name] = Put(value, self._shelf if expires else 0) if value else None
-        self.claim(name.encode() + value)
-        self._size += len(value)
+    def put(self, name: str, record: object) -> None:
+        """To put None is to delete. Many steps may write one record, so it is encoded only by `seal`."""
+        self._written[name] = record
+
+    def shelve(self, name: str, record: object) -> None:
+        """Put a record that expires."""
+        self._written[name] = record
+        self.transaction.puts[name] = put = Put(codec.encode(record), self._shelf)
+        self._size += len(put.value)
+
+    def seal(self) -> bytes:
+        """Returns a digest of every claim and write."""
+        for name, record in self._written.items():
+            if name not in self.transaction.puts:
+                self.transaction.puts[name] = None if record is None else Put(codec.encode(record))
+            self.claim(name.encode() + (self.transaction.puts[name] or Put(b"")).value)
+        return self._digest.digest()
 
     def claim(self, what: bytes) -> None:
-        self.digest.update(len(what).to_bytes(4) + what)
+        self._digest.update(len(what).to_bytes(4) + what)
 
 
 class Step:

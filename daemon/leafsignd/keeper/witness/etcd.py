@@ -2,14 +2,15 @@
 
 import base64
 import contextlib
-import ssl
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 from urllib.parse import urlsplit
 
 from leafsign_core.errors import BadInput
 from leafsignd.config import WitnessSettings
+from leafsignd.keeper.witness.transport import Session, tls_context
 
 _NO_LEASE = "lease not found"
 
@@ -68,23 +69,15 @@ class Etcd:
                 "the configuration has a [witness], and the etcd client is not installed",
                 "install leafsign with its `fleet` extra",
             ) from None
-        _check_files(settings)
-        self.folder, self._clients = "", []
-        for url in map(urlsplit, settings.endpoints):
-            client = etcd3gw.Etcd3Client(
-                url.hostname or "",
-                url.port or 0,
-                url.scheme,
-                timeout=settings.timeout_seconds,
-                api_path="/v3/",
+        self.folder, self._clients, tls = "", [], tls_context(settings)
+        for endpoint in settings.endpoints:
+            url, session = urlsplit(endpoint), cast(Any, Session(endpoint, tls))
+            place = (url.hostname or "", url.port or 0, url.scheme)
+            self._clients.append(
+                etcd3gw.Etcd3Client(
+                    *place, timeout=settings.timeout_seconds, api_path="/v3/", session=session
+                )
             )
-            session = client.session
-            session.trust_env, session.max_redirects = False, 0  # No proxy, and no other host.
-            session.verify = settings.ca or True
-            if settings.certificate:
-                session.cert = (settings.certificate, settings.key or settings.certificate)
-            session.headers["Grpc-Metadata-Hasleader"] = "true"  # A node that is cut off says so at once.
-            self._clients.append(client)
 
     def transact(self, asked: Transaction) -> Outcome:
         key = self._key
@@ -130,7 +123,7 @@ class Etcd:
 
     def _post(self, path: str, body: dict[str, str], harmless: str) -> None:
         with self._calling(harmless) as client:
-            client.post(client.get_url(path), json=body)
+            client.post(client.get_url(path), data=json.dumps(body))
 
     @contextlib.contextmanager
     def _calling(self, harmless: str = "") -> Iterator[Any]:
@@ -157,12 +150,12 @@ def _text(data: bytes) -> str:
 _CAUSES = {
     "Connection refused": "connection refused",
     "timed out": "no answer in time",
-    "NameResolution": "its name does not resolve",
+    "Failed to resolve": "its name does not resolve",
     "Hostname mismatch": "its certificate is for another name",
     "IP address mismatch": "its certificate is for another address",
     "CERTIFICATE_VERIFY_FAILED": "its certificate is not from `ca`, or has expired",
     "_ALERT_": "it refused this signer's certificate",
-    "SSLEOFError": "it closed the connection, and may have refused this signer's certificate",
+    "EOF occurred": "it closed the connection, and may have refused this signer's certificate",
     "WRONG_VERSION_NUMBER": "it does not speak TLS",
     "Connection aborted": "the connection broke",
     "no leader": "it has no leader",
@@ -172,19 +165,3 @@ _CAUSES = {
 
 def _cause(text: str) -> str:
     return next((cause for sign, cause in _CAUSES.items() if sign in text), text[:200])
-
-
-def _check_files(settings: WitnessSettings) -> None:
-    """Find out at the start, and never ask for a passphrase."""
-    context, names = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), settings.ca
-    try:
-        if settings.ca:
-            context.load_verify_locations(settings.ca)
-        if settings.certificate:
-            names = " and ".join(filter(None, (settings.certificate, settings.key)))
-            context.load_cert_chain(settings.certificate, settings.key, password="")
-    except OSError as error:
-        cause = "not PEM, encrypted, or not a pair" if isinstance(error, ssl.SSLError) else error.strerror
-        raise BadInput(
-            f"cannot use the witness's {names}: {cause}", "give PEM files that the daemon's user can read"
-        ) from None
