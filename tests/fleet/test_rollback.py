@@ -91,6 +91,22 @@ def test_unrecorded_lease_gives_no_leaf_that_a_rollback_would_forget():
         signer.service.take(signer.order(), 1)
 
 
+def test_signer_with_no_witness_locks_when_it_learns_that_the_keyring_has_one():
+    with quick_crypto():
+        world = World(signers=2).init()
+        old, new = world.signers
+        new.recover(world.tokens)
+        old.unlock(world.tokens)
+        new.service.witness_id = bytes(range(8))
+        new.unlock(world.tokens)
+        old.service.tick()
+        old.sign()
+        old.create("rom", world.tokens)
+        old.service.tick()
+        with pytest.raises(Locked, match="has taken a witness"):
+            old.sign()
+
+
 def test_adoption_covers_the_keys_that_it_does_not_unlock(fleet):
     site = fleet.add(witness="")
     site.create("rom", "5/2")
