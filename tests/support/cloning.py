@@ -23,7 +23,8 @@ from concurrent.futures import Executor, Future
 from dataclasses import replace
 from unittest import mock
 
-import etcd3gw
+import etcd3gw  # noqa: F401 - loaded once, for all trials
+import urllib3
 
 from leafsign_core.errors import LeafsignError
 from leafsign_core.lms.ots import MessageHash
@@ -97,9 +98,9 @@ class Trial:
             self.claiming += [(leaves.I.hex(), leaves.first + at) for at in range(leaves.count)]
             return real(leaves, values)
 
-        def transaction(client, body, real=etcd3gw.Etcd3Client.transaction):
-            answer, claiming, self.claiming = real(client, body), self.claiming, []
-            if "succeeded" in answer:
+        def urlopen(*arguments, real=urllib3.HTTPConnectionPool.urlopen, **options):
+            answer, claiming, self.claiming = real(*arguments, **options), self.claiming, []
+            if b'"succeeded":true' in answer.data:
                 self.own.update(claiming)
                 self.confirmed += [] if self.role else claiming
             return answer
@@ -110,7 +111,7 @@ class Trial:
             mock.patch.object(Tree, "sign_many", sign_many),
             mock.patch.object(etcd.Etcd, "transact", transact),
             mock.patch.object(Leaves, "_claims", claim),
-            mock.patch.object(etcd3gw.Etcd3Client, "transaction", transaction),
+            mock.patch.object(urllib3.HTTPConnectionPool, "urlopen", urlopen),
             mock.patch.object(member, "RETRY_SECONDS", 0),
         ]
 
