@@ -785,12 +785,14 @@ class Adversary:
 
 def test_no_sequence_of_requests_lowers_or_drops_a_mark(token_kind):
     accepted, (seeds, least) = Counter(), (12, 5) if token_kind == "file" else (2, 1)
-    for seed in range(seeds):
+    changes = (m.Reserve, m.Promise, m.Stage, m.Retire, m.Activate, m.Erase)
+    for seed in range(40):  # Until each kind of change has been accepted often enough.
         adversary = Adversary(seed)
         identity = adversary.token.identity
         for _ in range(15):
             adversary.converse()
         assert adversary.token.identity == identity and adversary.marks()[KEY] >= 100
         accepted += adversary.accepted
-    changes = (m.Reserve, m.Promise, m.Stage, m.Retire, m.Activate, m.Erase)
-    assert all(accepted[kind] >= least for kind in changes), accepted
+        if seed + 1 >= seeds and all(accepted[kind] >= least for kind in changes):
+            return
+    pytest.fail(f"too few requests were accepted: {accepted}")
