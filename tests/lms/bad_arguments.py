@@ -23,7 +23,7 @@ HUGE = [-1, -(2**63), 2**31 - 1, 2**32, 2**32 + 1, 2**63 - 1, 2**64, None]
 BAD_TREES = [None, (), list(TREE), TREE[:-1], (*TREE, 0)] + [
     (*TREE[:at], value, *TREE[at + 1 :])
     for at, values in (
-        (0, [3, *HUGE]),
+        (0, [len(_native.kernels()), *HUGE]),
         (2, [0, 16, 28, 64, *HUGE]),
         (3, [0, 3, 16, *HUGE]),
         (4, [0, 6, 30, *HUGE]),
