@@ -13,14 +13,9 @@ import threading
 import urllib.request
 from pathlib import Path
 
+from leafsign.cli.demo_fleet import free_ports
 from support.outside import tool
 from support.site import wait_until
-
-
-def free_ports(count):
-    with contextlib.ExitStack() as stack:
-        listeners = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [each.getsockname()[1] for each in listeners]
 
 
 class Etcd:

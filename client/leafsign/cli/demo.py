@@ -1,6 +1,5 @@
 """`demo`: the whole path, with real processes and the real commands."""
 
-import contextlib
 import os
 import shlex
 import shutil
@@ -10,7 +9,7 @@ from pathlib import Path
 import click
 
 from leafsign.cli.demo_shell import Shell, heading, tokens
-from leafsign.cli.output import json_option, say, say_json
+from leafsign.cli.output import json_option, say
 from leafsign.files import open_input
 from leafsign_core.errors import BadInput
 from leafsign_core.host.options import Command
@@ -41,22 +40,11 @@ def demo(file: str | None, out: str, keep: bool, fleet: bool, as_json: bool) -> 
             raise BadInput(f"{image} is not a regular file", "name a firmware image")
     Path(out).mkdir(parents=True, exist_ok=True)
     signature, public_key = Path(out, f"{image.name}.sig").absolute(), Path(out, "default.pub").absolute()
-    result, output = (
-        {"image": str(image), "signature": str(signature), "public_key": str(public_key)},
-        sys.stdout,
-    )
-    with (
-        contextlib.redirect_stdout(sys.stderr if as_json else output),
-        Shell.open() as shell,
-    ):
+    result = {"image": str(image), "signature": str(signature), "public_key": str(public_key)}
+    with Shell.open(as_json) as shell:
         _set_up(shell)
         _sign_and_verify(shell, image, signature, public_key)
-        if as_json:
-            with contextlib.redirect_stdout(output):
-                say_json({**result, "environment": shell.variables if keep else None})
-                output.flush()
-        if keep:
-            shell.stay()
+        shell.finish(result, keep)
         heading("Stop the daemon and the tokens")
     if as_json:
         return

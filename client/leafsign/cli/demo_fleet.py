@@ -8,14 +8,13 @@ import os
 import shutil
 import signal
 import socket
-import sys
 from collections.abc import Callable
 
 from leafsign import Client
 from leafsign.cli import demo_pipeline
 from leafsign.cli.demo_door import CONFIGURATION, HOST, Authority, adapted
 from leafsign.cli.demo_shell import Process, Shell, heading, tokens
-from leafsign.cli.output import say, say_json
+from leafsign.cli.output import say
 from leafsign_core.errors import BadInput
 
 CLIENT = "release-pipeline"
@@ -23,23 +22,18 @@ _NOBODY = 65534  # The door's user, if root runs the demo.
 
 
 def show_failover(keep: bool, as_json: bool) -> None:
-    etcd, haproxy, output = _program("etcd"), _program("haproxy"), sys.stdout
+    etcd, haproxy = _program("etcd"), _program("haproxy")
     if not importlib.util.find_spec("etcd3gw"):
         raise BadInput("this installation lacks etcd's client", "install leafsign with the extra `fleet`")
     proxy = os.geteuid() or _NOBODY
-    with contextlib.redirect_stdout(sys.stderr if as_json else output), Shell.open() as shell:
+    with Shell.open(as_json) as shell:
         say(f"$ cd {shell.folder}")
         doomed = _start_signers(shell, _start_etcd(shell, etcd), proxy)
         with _start_door(shell, haproxy, proxy) as client:
             result = demo_pipeline.run(client, doomed)
         heading("The fleet, as the second signer sees it")
         shell.run("status", "--fleet")
-        if as_json:
-            with contextlib.redirect_stdout(output):
-                say_json({**result, "environment": shell.variables if keep else None})
-                output.flush()
-        if keep:
-            shell.stay()
+        shell.finish(result, keep)
         heading("Stop everything")
     if not as_json:
         say("The keyring was a throwaway, and is gone.")
@@ -56,7 +50,7 @@ def _program(name: str) -> str:
 
 def _start_etcd(shell: Shell, etcd: str) -> list[str]:
     heading("Start the witness: three etcd nodes")
-    ports = _free_ports(6)
+    ports = free_ports(6)
     urls = [f"http://{HOST}:{port}" for port in ports]
     cluster = ",".join(f"etcd{n}={peer}" for n, peer in enumerate(urls[3:], 1))
     for n, (url, peer) in enumerate(zip(urls[:3], urls[3:], strict=True), 1):
@@ -100,7 +94,7 @@ def _start_signers(shell: Shell, endpoints: list[str], proxy: int) -> Process:
 
 def _start_door(shell: Shell, haproxy: str, proxy: int) -> Client:
     heading("Start the door: the shipped HAProxy file, with these sockets and throwaway certificates")
-    folder, (port, health) = shell.folder, _free_ports(2)
+    folder, (port, health) = shell.folder, free_ports(2)
     authority = Authority(folder / "clients-ca.pem")
     authority.issue(folder / "door.pem", ["door"], host=HOST)
     certificate = authority.issue(folder / "client.pem", [CLIENT])
@@ -125,7 +119,7 @@ def _start_door(shell: Shell, haproxy: str, proxy: int) -> Client:
     return Client(url, tls_certificate=certificate, tls_ca=authority.path)
 
 
-def _free_ports(count: int) -> list[int]:
+def free_ports(count: int) -> list[int]:
     with contextlib.ExitStack() as stack:
         return [stack.enter_context(socket.create_server((HOST, 0))).getsockname()[1] for _ in range(count)]
 

@@ -9,11 +9,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
-from leafsign.cli.output import say
+from leafsign.cli.output import say, say_json
 from leafsign.cli.sign_results import finishing_first
 from leafsign_core.errors import DaemonError
 
@@ -31,18 +31,23 @@ def tokens(*numbers: int) -> list[str]:
 
 
 class Shell:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, json_output: IO[str] | None) -> None:
+        self.folder, self._json_output = folder, json_output
         self.variables: dict[str, str] = {}
         self._started: list[tuple[Process, signal.Signals]] = []
         self._servers: list[Process] = []
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls) -> Iterator["Shell"]:
+    def open(cls, as_json: bool) -> Iterator["Shell"]:
+        """With `as_json`, all but the result goes to standard error."""
+        json_output = sys.stdout if as_json else None
         short = "/tmp" if len(tempfile.gettempdir()) > 60 else None  # A socket's path holds about 100 bytes.
-        with tempfile.TemporaryDirectory(prefix="leafsign-", dir=short) as name:
-            shell = cls(Path(name))
+        with (
+            contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout),
+            tempfile.TemporaryDirectory(prefix="leafsign-", dir=short) as name,
+        ):
+            shell = cls(Path(name), json_output)
             try:
                 yield shell
             finally:
@@ -86,7 +91,15 @@ class Shell:
         if status:
             say(f"(exit status {status}, as it should be)")
 
-    def stay(self) -> None:
+    def finish(self, result: Mapping[str, object], keep: bool) -> None:
+        if self._json_output:
+            with contextlib.redirect_stdout(self._json_output):
+                say_json({**result, "environment": self.variables if keep else None})
+                sys.stdout.flush()
+        if keep:
+            self._stay()
+
+    def _stay(self) -> None:
         with contextlib.suppress(KeyboardInterrupt):
             heading("Up and unlocked until Ctrl-C. In another shell:")
             say(_exports(self.variables))

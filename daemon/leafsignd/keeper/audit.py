@@ -90,7 +90,7 @@ class AuditLog:
         self._seq, self._offset = self._seq + 1, self._offset + len(line)
         self._queue.append((place, line))
         self.unchecked += 1
-        self.unchecked_signatures += event in ("signature", "failover")
+        self.unchecked_signatures += event in audit.SIGNED
         if self.unchecked_signatures >= audit.CHECKPOINT_EVERY:
             self.checkpoint()
         return place

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from json.encoder import encode_basestring_ascii as _quoted
 
-from leafsign_core.audit import Record
+from leafsign_core.audit import SIGNED, Record
 from leafsignd.boundary.signing import Message, Order
 from leafsignd.keeper.signer import Leaves
 
@@ -47,7 +47,7 @@ def signs_the_same(order: Order, message: Message, record: Record) -> bool:
     """Whether the record's signature is one that this order could get. `hss` and `lms` sign the same bytes."""
     formats = _RAW if order.format in _RAW else (order.format,)
     return (
-        record["event"] in ("signature", "failover")
+        record["event"] in SIGNED
         and (record.get("key_id"), record.get("sha256")) == (order.key_id.hex(), message.sha256.hex())
         and record.get("format") in formats
     )

@@ -100,7 +100,7 @@ class Summary:
                 time = datetime.fromisoformat(record["time"]).timestamp()
                 if read > SEARCH_BYTES and time <= oldest:
                     break
-                if record["event"] in ("signature", "failover"):
+                if record["event"] in audit.SIGNED:
                     who, index = account_in(record), record.get("index", 0)
                     request_id, is_own = record.get("request_id"), record["event"] == "signature"
                     found.append(_Signature(time, who, record["key"], request_id, index, place, is_own))
